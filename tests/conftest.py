@@ -1,0 +1,31 @@
+"""Settings that every test runs under."""
+
+import os
+
+# JAX reads these once, when it starts.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUM_CPU_DEVICES"] = "8"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=50
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """Switches float64 on for one test."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def strict():
+    """Makes implicit dtype and rank promotion errors for one test."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield

@@ -1,0 +1,1 @@
+"""Parameter-free FTRL with rescaled gradients, as Optax transformations."""
