@@ -1,1 +1,36 @@
 """Parameter-free FTRL with rescaled gradients, as Optax transformations."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from vcftrl import regularizers, schedules
+from vcftrl._averaging import averaged_params, track_average
+from vcftrl._diagnostics import Diagnostics, diagnostics
+from vcftrl._ftrl import rescaled_ftrl
+from vcftrl._vcftrl import vcftrl
+
+if TYPE_CHECKING:
+    from vcftrl import experiments, theory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnostics",
+    "averaged_params",
+    "diagnostics",
+    "experiments",
+    "regularizers",
+    "rescaled_ftrl",
+    "schedules",
+    "theory",
+    "track_average",
+    "vcftrl",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Loaded on first use, so that training code does not wait for SciPy.
+    if name in ("experiments", "theory"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,105 @@
+"""Checks and casts for numeric arguments, which may be concrete or traced."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+
+def check_number(
+    name: str, value: Any, is_valid: Callable[[float], bool], wanted: str
+) -> None:
+    """Raises unless `value` is a scalar that is traced or passes `is_valid`."""
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    dtype = value.dtype if is_array else np.min_scalar_type(value)
+    if not (is_array or isinstance(value, int | float)) or not jnp.issubdtype(
+        dtype, jnp.number
+    ):
+        raise TypeError(f"{name} must be {wanted}; got {value!r}.")
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be a scalar; got shape {np.shape(value)}. Use jax.vmap to "
+            "try several values, or optax.partition to give each group its own."
+        )
+    if isinstance(value, jax.core.Tracer):
+        return
+    # optax.inject_hyperparams makes numbers complex when the parameters are.
+    number = complex(np.asarray(value))
+    if number.imag or not is_valid(number.real):
+        hint = (
+            f" If optax.inject_hyperparams rounded it to {dtype}, give that wrapper "
+            "hyperparam_dtype=jnp.float32."
+            if _is_half_precision(value)
+            else ""
+        )
+        raise ValueError(f"{name} must be {wanted}; got {value}.{hint}")
+
+
+def check_positive(name: str, value: Any, alternative: str = "") -> None:
+    """Raises unless `value` is above 0 and within the range of JAX's floats."""
+    limits = jnp.finfo(jnp.result_type(float))
+    check_number(
+        name,
+        value,
+        lambda number: float(limits.tiny) <= number <= float(limits.max),
+        f"a positive number that is finite in {limits.dtype}{alternative}",
+    )
+
+
+def check_non_negative(name: str, value: Any, alternative: str = "") -> None:
+    """Raises unless `value` is finite and at least 0."""
+    wanted = f"a finite number of at least 0{alternative}"
+    check_number(name, value, lambda number: 0 <= number < np.inf, wanted)
+
+
+def check_alpha(alpha: Any) -> None:
+    """Raises unless the schedule's exponent is in (1/2, 1]."""
+    # Half precision, imposed by optax.inject_hyperparams, rounds 0.501 to 0.5.
+    rounded = _is_half_precision(alpha)
+    check_number(
+        "alpha",
+        alpha,
+        lambda number: 0.5 < number <= 1 or (rounded and number == 0.5),
+        "a number above 0.5 and at most 1, such as 0.55",
+    )
+
+
+def check_choice(
+    name: str, value: Any, choices: Collection[str], alternative: str = ""
+) -> None:
+    """Raises unless `value` is one of the strings in `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}{alternative}; got {value!r}.")
+
+
+def evaluate(schedule: Any, count: jax.Array) -> Any:
+    """Returns a schedule's value at `count`, and a constant as it is.
+
+    Call it outside our jitted functions. As a static argument, a schedule that
+    `optax.inject_hyperparams` rebuilds would be compiled again on every step.
+    """
+    return schedule(count) if callable(schedule) else schedule
+
+
+def as_real(value: ArrayLike, dtype: DTypeLike) -> jax.Array:
+    """Returns an argument in the working dtype, whatever dtype it arrived in."""
+    return jnp.asarray(jnp.real(value)).astype(dtype)
+
+
+def host_numbers_as(dtype: DTypeLike, arguments: Any) -> Any:
+    """Casts Python and NumPy numbers on the host, ahead of a jitted call.
+
+    With x64 on they would enter a float32 program as float64, which TPUs lack.
+    """
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.Array) else np.asarray(np.real(x), dtype),
+        arguments,
+    )
+
+
+def _is_half_precision(value: Any) -> bool:
+    return getattr(value, "dtype", None) in (jnp.bfloat16, jnp.float16)

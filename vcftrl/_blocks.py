@@ -1,0 +1,102 @@
+"""Blocks: what a norm sums over, and so how many instances of the algorithm run.
+
+A per-block quantity is a scalar ("global"), a vector with an entry for each leaf
+("leaf") or a tree shaped like the parameters ("coordinate"). Elementwise formulas
+serve all three through `jax.tree.map`. The vector is not a tree of scalars because
+Optax would take such a tree for parameters, and shard it like them.
+"""
+
+import functools
+import operator
+from typing import Any, Literal, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+
+from vcftrl import _leaves
+from vcftrl._leaves import Tree
+
+Blocks: TypeAlias = Literal["global", "leaf", "coordinate"]
+PerBlock: TypeAlias = Any
+
+CHOICES = get_args(Blocks)
+
+
+def zeros(blocks: Blocks, tree: Tree) -> PerBlock:
+    """Returns a zero for each block of `tree`."""
+    if blocks == "coordinate":
+        return jax.tree.map(_leaves.zeros_like, tree)
+    shape = () if blocks == "global" else (len(jax.tree.leaves(tree)),)
+    return jnp.zeros(shape, _leaves.working_dtype(tree))
+
+
+def norms(blocks: Blocks, tree: Tree) -> PerBlock:
+    """Returns the Euclidean norm of each block, with derivative 0 at 0."""
+    if blocks == "coordinate":
+        return jax.tree.map(jnp.abs, tree)
+    dtype = _leaves.working_dtype(tree)
+    # A sum, unlike a dot product, needs no reshape and so keeps any sharding.
+    squares = [jnp.sum(x * x).astype(dtype) for x in jax.tree.leaves(tree)]
+    if not squares:
+        return zeros(blocks, tree)
+    # All consumers must go through the root. XLA copies cheap operations into each
+    # kernel that reads them, which for the sum costs compile time quadratic in leaves.
+    if blocks == "leaf":
+        return _sqrt(jnp.stack(squares))
+    return _sqrt(functools.reduce(operator.add, squares))
+
+
+def fill(value: jax.Array, like: PerBlock) -> PerBlock:
+    """Returns the same scalar for each block."""
+    return jax.tree.map(lambda x: jnp.full_like(x, value.astype(x.dtype)), like)
+
+
+def spread(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
+    """Returns, for each leaf of `tree`, its blocks' values in the leaf's dtype."""
+    if blocks == "coordinate":
+        return values
+    leaves, structure = jax.tree.flatten(tree)
+    per_leaf = [
+        (values if blocks == "global" else values[index]).astype(leaf.dtype)
+        for index, leaf in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, per_leaf)
+
+
+def multiply(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
+    """Returns `tree` with each block multiplied by its value."""
+    return jax.tree.map(operator.mul, spread(blocks, values, tree), tree)
+
+
+def largest(values: PerBlock) -> jax.Array:
+    """Returns the largest of non-negative values, or 0 if there is none."""
+    dtype = _leaves.working_dtype(values)
+    peaks = [jnp.max(x, initial=0).astype(dtype) for x in jax.tree.leaves(values)]
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
+
+
+def any_of(flags: PerBlock) -> jax.Array:
+    """Returns whether the flag of any block is set."""
+    found = map(jnp.any, jax.tree.leaves(flags))
+    return functools.reduce(operator.or_, found, jnp.zeros((), bool))
+
+
+def total_norm(tree: Tree) -> jax.Array:
+    """Returns the norm of a whole tree whose squares may overflow, as offsets can."""
+    peak = jax.lax.stop_gradient(largest(norms("coordinate", tree)))
+    # The limits keep the unit's reciprocal a normal number.
+    tiny = jnp.finfo(peak.dtype).tiny
+    unit = jnp.clip(peak, tiny, 1 / tiny)
+    return unit * norms("global", multiply("global", 1 / unit, tree))
+
+
+@jax.custom_jvp
+def _sqrt(x: jax.Array) -> jax.Array:
+    return jnp.sqrt(x)
+
+
+@_sqrt.defjvp
+def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    root = _sqrt(*primals)
+    divisor = jax.lax.select(root > 0, 2 * root, jnp.full_like(root, jnp.inf))
+    return root, tangents[0] / divisor

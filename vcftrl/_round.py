@@ -1,0 +1,34 @@
+"""What one round of Algorithm 2 hands to its regularizer."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from vcftrl._blocks import Blocks, PerBlock
+from vcftrl._leaves import Tree
+
+
+class Round(NamedTuple):
+    """One round, after θ has moved. In a skipped block ℓ is 0."""
+
+    ell: Tree
+    ell_norms: PerBlock
+    old_theta: Tree
+    theta: Tree
+    skipped: PerBlock
+    phase: jax.Array  # for `_summation.add`
+    largest_finite: float  # in the dtypes of the updates
+
+
+class Leader(Protocol):
+    """A regularizer in the form that a round drives."""
+
+    @property
+    def blocks(self) -> Blocks:
+        """The units in which gradients are measured and skipped."""
+
+    def init(self, theta: Tree) -> Any:
+        """Returns the state of the first regularizer."""
+
+    def follow(self, state: Any, round_: Round) -> tuple[Tree, Any]:
+        """Returns x_{t+1} − x_t and the state of the next regularizer."""

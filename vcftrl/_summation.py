@@ -1,0 +1,36 @@
+"""Long sums of small terms, without a second buffer for the rounding error.
+
+Rounding to nearest drops a term below half the total's last bit, and rounds a run of
+similar terms the same way each time. Here each addition first moves by a fraction of
+that bit. The fractions follow the golden-ratio sequence, which fills (-1/2, 1/2)
+evenly, so the errors of successive additions cancel. No random key is involved.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_GOLDEN_TURN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
+
+
+def first_phase() -> jax.Array:
+    """Returns the start of the sequence."""
+    return jnp.zeros((), jnp.uint32)
+
+
+def next_phase(phase: jax.Array) -> jax.Array:
+    """Advances the sequence. Unlike a step count, it is meant to wrap."""
+    return phase + _GOLDEN_TURN
+
+
+@jax.jit
+def add(total: jax.Array, term: jax.Array, phase: jax.Array) -> jax.Array:
+    """Returns `total + term` to within one last bit, and `total` if `term` is 0."""
+    limits = jnp.finfo(total.dtype)
+    signed_phase = jax.lax.bitcast_convert_type(phase, jnp.int32)
+    dither = signed_phase.astype(total.dtype) * (float(limits.eps) / 2**32)
+    # Clearing the mantissa leaves a signed power of two, with no derivative.
+    bits = jax.lax.bitcast_convert_type(total + term, f"int{limits.bits}")
+    power = jax.lax.bitcast_convert_type(bits & (-1 << limits.nmant), total.dtype)
+    nudge = jax.lax.select(term == 0, jnp.zeros_like(power), power * dither)
+    return total + (term + nudge)

@@ -1,0 +1,237 @@
+"""Algorithm 1: Algorithm 2 with the linearithmic regularizer and rates a_t / G."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from vcftrl import _arguments, _blocks, _ftrl, _leaves, _summation, schedules
+from vcftrl._arguments import as_real
+from vcftrl._blocks import Blocks, PerBlock
+from vcftrl._leaves import Tree
+from vcftrl._linearithmic import Linearithmic
+
+_NAMED_SCHEDULES = ("polynomial", "adaptive")
+
+# A gradient normalized to G measures a few last bits above it, and is not counted.
+_CLIPPING_MARGIN = 16
+
+
+class AdaptiveState(NamedTuple):
+    """What the adaptive schedule depends on."""
+
+    squared_sum: PerBlock  # Σ ‖g‖² / G²
+    alpha: jax.Array
+
+    def values(self) -> PerBlock:
+        """Returns each block's a_t for the coming step."""
+        return jax.tree.map(
+            lambda total: (2 + total) ** -self.alpha.astype(total.dtype),
+            self.squared_sum,
+        )
+
+
+class VCFTRLState(NamedTuple):
+    """The state of `vcftrl`."""
+
+    ftrl: _ftrl.FTRLState
+    bound: PerBlock  # G; one scalar for all blocks where it is given
+    schedule_state: AdaptiveState | jax.Array  # the latest a_t, if blocks share it
+    clipped_steps: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    """The arguments of `vcftrl`: numbers are traced, and the rest is static."""
+
+    regularizer: Linearithmic
+    grad_bound: ArrayLike | None
+    alpha: ArrayLike
+    schedule_name: str | None = dataclasses.field(metadata={"static": True})
+
+
+@jax.jit
+def _init(settings: _Settings, params: Tree) -> VCFTRLState:
+    ftrl = _ftrl.start(settings.regularizer, params)
+    blocks, dtype = settings.regularizer.blocks, ftrl.max_grad_norm.dtype
+    return VCFTRLState(
+        ftrl=ftrl,
+        bound=_blocks.zeros(blocks, ftrl.theta)
+        if settings.grad_bound is None
+        else as_real(settings.grad_bound, dtype),
+        schedule_state=AdaptiveState(
+            _blocks.zeros(blocks, ftrl.theta), as_real(settings.alpha, dtype)
+        )
+        if settings.schedule_name == "adaptive"
+        else jnp.zeros((), dtype),
+        clipped_steps=jnp.zeros((), jnp.int32),
+    )
+
+
+@jax.jit
+def _update(
+    settings: _Settings, given: ArrayLike | None, grads: Tree, state: VCFTRLState
+) -> tuple[Tree, VCFTRLState]:
+    ftrl = state.ftrl
+    gradient = _ftrl.measure(settings.regularizer.blocks, grads, ftrl.theta)
+    bound, divisors, clipped = _apply_bound(settings.grad_bound, state.bound, gradient)
+    values, schedule_state = _apply_schedule(settings, given, state, gradient, divisors)
+    rates = jax.tree.map(jnp.divide, values, divisors)
+    move, ftrl = _ftrl.play(settings.regularizer, ftrl, gradient, rates)
+    clipped_steps = _ftrl.count_if(clipped, state.clipped_steps)
+    state = VCFTRLState(ftrl, bound, schedule_state, clipped_steps)
+    return _leaves.cast_like(move, grads), state
+
+
+def _apply_bound(
+    grad_bound: ArrayLike | None, old_bound: PerBlock, gradient: _ftrl.Gradient
+) -> tuple[PerBlock, PerBlock, ArrayLike]:
+    """Returns G, divisors that take each block into the unit ball, and if any clips."""
+    if grad_bound is None:
+        bound = jax.tree.map(jnp.maximum, old_bound, gradient.norms)
+        return bound, jax.tree.map(infinite_if_zero, bound), False
+    bound = as_real(grad_bound, old_bound.dtype)
+    norms = gradient.norms
+    divisors = jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
+    margin = 1 + _CLIPPING_MARGIN * float(jnp.finfo(bound.dtype).eps)
+    return bound, divisors, gradient.max_norm > bound * margin
+
+
+def infinite_if_zero(bound: jax.Array) -> jax.Array:
+    """Gives a block the rate 0 until it has seen a gradient."""
+    is_zero = bound < jnp.finfo(bound.dtype).tiny
+    return jax.lax.select(is_zero, jnp.full_like(bound, jnp.inf), bound)
+
+
+def _apply_schedule(
+    settings: _Settings,
+    given: ArrayLike | None,
+    state: VCFTRLState,
+    gradient: _ftrl.Gradient,
+    divisors: PerBlock,
+) -> tuple[PerBlock, AdaptiveState | jax.Array]:
+    """Returns each block's a_t, and the schedule's next state."""
+    dtype = gradient.max_norm.dtype
+    alpha = as_real(settings.alpha, dtype)
+    if isinstance(state.schedule_state, AdaptiveState):
+        adaptive = state.schedule_state._replace(alpha=alpha)
+        squared_sum = jax.tree.map(
+            lambda total, norm, divisor: _summation.add(
+                total, jnp.square(norm / divisor), state.ftrl.phase
+            ),
+            adaptive.squared_sum,
+            gradient.norms,
+            divisors,
+        )
+        return adaptive.values(), adaptive._replace(squared_sum=squared_sum)
+    if given is None:
+        value = jnp.asarray(schedules.polynomial(alpha)(state.ftrl.count.astype(dtype)))
+    else:
+        value = _into_unit_interval(as_real(given, dtype))
+    return _blocks.fill(value, divisors), value
+
+
+def _into_unit_interval(value: jax.Array) -> jax.Array:
+    # Unlike `jnp.clip`, this maps NaN to 0 and keeps the derivative at 0 and 1.
+    value = jax.lax.select(value >= 0, value, jnp.zeros_like(value))
+    return jax.lax.select(value <= 1, value, jnp.ones_like(value))
+
+
+def vcftrl(
+    grad_bound: ArrayLike | None,
+    alpha: ArrayLike = 0.55,
+    *,
+    schedule: Literal["polynomial", "adaptive"] | optax.ScalarOrSchedule = "polynomial",
+    blocks: Blocks = "global",
+    initial_scale: ArrayLike = 1.0,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Algorithm 1: FTRL with rescaled gradients and the linearithmic regularizer.
+
+    From $\theta = 0$, $S^2 = 4$ and $Q = 0$, each gradient $g$ leads to
+
+    $$
+    \begin{gathered}
+    \ell = a_t g / G, \quad \theta \gets \theta - \ell, \quad
+    S^2 \gets S^2 + \|\ell\|^2, \quad Q \gets Q + \|\ell\|^2 / S^2, \\
+    \beta = \frac{\theta}{2 \max(S^2, \|\theta\|)}, \quad
+    x = x_0 + \varepsilon \beta
+    \exp\left(\langle\theta, \beta\rangle - \|\beta\|^2 S^2 - Q\right).
+    \end{gathered}
+    $$
+
+    The offset from $x_0$ can grow exponentially, so there is no learning rate to match
+    to the distance of the minimizer. $x_0$ is whatever the first update is added to:
+    no copy is kept, and `update` ignores `params`. A block whose gradient is not
+    finite, or has a squared norm that overflows, stays where it is for that step, while
+    the step count goes on. Numeric arguments may be traced, and are then not checked.
+
+    Args:
+        grad_bound: G, a bound on the norm of each block's gradient. A larger gradient
+            is clipped to G and counted. `None` uses the largest norm so far, which
+            makes the iterates independent of the loss's scale but has no theorem.
+        alpha: The exponent of the two named schedules, in (1/2, 1].
+        schedule: $a_t$. `"polynomial"` is $t^{-\alpha}$. `"adaptive"` is
+            $(2 + \sum_{i<t} \|g_i\|^2 / G^2)^{-\alpha}$, with each term under the G of
+            its own step. Or a number in [0, 1], or an Optax schedule, whose first step
+            is count 0 and whose values are clipped to [0, 1].
+        blocks: Run one instance of the algorithm on the whole tree (`"global"`), on
+            each leaf (`"leaf"`) or on each real coordinate (`"coordinate"`).
+        initial_scale: ε. Lower it when the minimizer is much nearer than 1, as in
+            fine-tuning.
+
+    Returns:
+        A transformation whose updates go straight to `optax.apply_updates`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, vcftrl
+        >>> gradient = jax.jit(jax.grad(lambda x: jnp.sqrt(1 + (x - 100) ** 2)))
+        >>> optimizer = vcftrl.vcftrl(grad_bound=1.0)
+        >>> x = jnp.zeros(())
+        >>> state = optimizer.init(x)
+        >>> for _ in range(300):
+        ...     update, state = optimizer.update(gradient(x), state)
+        ...     x = optax.apply_updates(x, update)
+        >>> print(f"{x:.0f}")
+        100
+
+    References:
+        Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
+        Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
+    """
+    if grad_bound is not None:
+        _arguments.check_positive("grad_bound", grad_bound, ", or None to estimate it")
+    _arguments.check_alpha(alpha)
+    _check_schedule(schedule)
+    name = schedule if isinstance(schedule, str) else None
+    regularizer = Linearithmic.checked(initial_scale, blocks)
+    settings = _Settings(regularizer, grad_bound, alpha, name)
+
+    def init(params: optax.Params) -> VCFTRLState:
+        _leaves.check_inexact(params, "params")
+        return _init(settings, params)
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, VCFTRLState]:
+        given = None if name else _arguments.evaluate(schedule, state.ftrl.count)
+        dtype = state.ftrl.max_grad_norm.dtype
+        arguments = _arguments.host_numbers_as(dtype, (settings, given))
+        return _update(*arguments, updates, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_schedule(schedule: Any) -> None:
+    others = "a number in [0, 1] or an Optax schedule"
+    if isinstance(schedule, str):
+        _arguments.check_choice("schedule", schedule, _NAMED_SCHEDULES, f", {others}")
+    elif not callable(schedule):
+        wanted = f"'polynomial', 'adaptive', {others}"
+        _arguments.check_number("schedule", schedule, lambda a: 0 <= a <= 1, wanted)
