@@ -245,7 +245,7 @@ def test_adaptive_schedule_on_every_path(alpha, distance, seed):
 
 
 def test_the_weighted_bound_is_nearly_attained():
-    """Huber's function with its minimizer 1e6 away, stopped as the iterate arrives."""
+    """Huber's function with its minimizer 1e6 away, just before the iterate arrives."""
     distance, rates = 1e6, np.arange(1, 1001) ** -0.6
     path = run(lambda t, x: rates[t - 1] * np.clip(x - distance, -1, 1), len(rates))
     offset = np.abs(np.cumsum(rates * path.x[:-1, 0]) / np.cumsum(rates) - distance)

@@ -26,8 +26,8 @@ def bregman_divergence(
 
     $$B(u, x) = \phi(u) - \phi(x) - \langle\nabla\phi(x), u - x\rangle$$
 
-    It is never negative, and stays accurate as $x$ approaches $u$, where these three
-    terms cancel.
+    It stays accurate and non-negative as $x$ approaches $u$, where these three terms
+    cancel. Norms must be small enough for $\phi$ to be finite, about 1e305.
 
     Args:
         u: Vectors along the last axis, measured from the start $x_0$. A scalar is a
