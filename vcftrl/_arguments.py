@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from vcftrl._leaves import is_half_precision
+
 
 def check_number(
     name: str, value: Any, is_valid: Callable[[float], bool], wanted: str
@@ -32,7 +34,7 @@ def check_number(
         hint = (
             f" If optax.inject_hyperparams rounded it to {dtype}, give that wrapper "
             "hyperparam_dtype=jnp.float32."
-            if _is_half_precision(value)
+            if is_half_precision(value)
             else ""
         )
         raise ValueError(f"{name} must be {wanted}; got {value}.{hint}")
@@ -58,7 +60,7 @@ def check_non_negative(name: str, value: Any, alternative: str = "") -> None:
 def check_alpha(alpha: Any) -> None:
     """Raises unless the schedule's exponent is in (1/2, 1]."""
     # Half precision, imposed by optax.inject_hyperparams, rounds 0.501 to 0.5.
-    rounded = _is_half_precision(alpha)
+    rounded = is_half_precision(alpha)
     check_number(
         "alpha",
         alpha,
@@ -99,7 +101,3 @@ def host_numbers_as(dtype: DTypeLike, arguments: Any) -> Any:
         lambda x: x if isinstance(x, jax.Array) else np.asarray(np.real(x), dtype),
         arguments,
     )
-
-
-def _is_half_precision(value: Any) -> bool:
-    return getattr(value, "dtype", None) in (jnp.bfloat16, jnp.float16)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _leaves, _summation
+from vcftrl import _arguments, _blocks, _leaves, _rounding, _summation
 from vcftrl._blocks import Blocks, PerBlock
 from vcftrl._custom import Custom
 from vcftrl._leaves import Tree
@@ -123,13 +123,15 @@ def _init(leader: Leader, params: Tree) -> RescaledFTRLState:
 
 @jax.jit
 def _update(
-    leader: Leader, rate: ArrayLike, grads: Tree, state: RescaledFTRLState
+    leader: Leader, rate: ArrayLike, grads: Tree, state: RescaledFTRLState, coarse: Tree
 ) -> tuple[Tree, RescaledFTRLState]:
     last_rate = _arguments.as_real(rate, state.last_rate.dtype)
     gradient = measure(leader.blocks, grads, state.ftrl.theta)
     rates = _blocks.fill(last_rate, gradient.norms)
     move, ftrl = play(leader, state.ftrl, gradient, rates)
-    return _leaves.cast_like(move, grads), RescaledFTRLState(ftrl, last_rate)
+    return _rounding.as_updates(move, grads, coarse, ftrl.phase), RescaledFTRLState(
+        ftrl, last_rate
+    )
 
 
 def rescaled_ftrl(
@@ -185,6 +187,6 @@ def rescaled_ftrl(
     ) -> tuple[optax.Updates, RescaledFTRLState]:
         rate = _arguments.evaluate(learning_rate, state.ftrl.count)
         settings = _arguments.host_numbers_as(state.last_rate.dtype, (leader, rate))
-        return _update(*settings, updates, state)
+        return _update(*settings, updates, state, _rounding.coarse(params, updates))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.shard_alike import shard_alike
 
 Tree: TypeAlias = Any
 
@@ -61,7 +60,8 @@ def working_zeros(params: Tree) -> Tree:
 
 def zeros_like(leaf: jax.Array) -> jax.Array:
     """Is `jnp.zeros_like`, except that it keeps auto-axis shardings under jit."""
-    return shard_alike(jnp.zeros_like(leaf), leaf)[0]
+    # Shardings follow data, and this is 0 even at NaN.
+    return (leaf < leaf).astype(leaf.dtype)
 
 
 def cast_like(working: Tree, tree: Tree) -> Tree:
@@ -79,6 +79,11 @@ def working_dtype(tree: Tree) -> np.dtype:
     """Returns the dtype for sums over `tree`: float64 if a leaf is, else float32."""
     is_double = any(jnp.finfo(x.dtype).bits == 64 for x in jax.tree.leaves(tree))
     return np.dtype(np.float64 if is_double else np.float32)
+
+
+def is_half_precision(value: Any) -> bool:
+    """Returns whether `value` is an array of bfloat16 or float16."""
+    return getattr(value, "dtype", None) in (jnp.bfloat16, jnp.float16)
 
 
 def largest_finite(tree: Tree) -> float:

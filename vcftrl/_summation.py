@@ -9,6 +9,7 @@ evenly, so the errors of successive additions cancel. No random key is involved.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 _GOLDEN_TURN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
 
@@ -18,17 +19,21 @@ def first_phase() -> jax.Array:
     return jnp.zeros((), jnp.uint32)
 
 
-def next_phase(phase: jax.Array) -> jax.Array:
+def next_phase(phase: jax.Array, steps: jax.Array | int = 1) -> jax.Array:
     """Advances the sequence. Unlike a step count, it is meant to wrap."""
-    return phase + _GOLDEN_TURN
+    return phase + _GOLDEN_TURN * jnp.asarray(steps, jnp.uint32)
+
+
+def fraction(phase: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Returns the sequence's current value, in [−1/2, 1/2]."""
+    return jax.lax.bitcast_convert_type(phase, jnp.int32).astype(dtype) * 2.0**-32
 
 
 @jax.jit
 def add(total: jax.Array, term: jax.Array, phase: jax.Array) -> jax.Array:
     """Returns `total + term` to within one last bit, and `total` if `term` is 0."""
     limits = jnp.finfo(total.dtype)
-    signed_phase = jax.lax.bitcast_convert_type(phase, jnp.int32)
-    dither = signed_phase.astype(total.dtype) * (float(limits.eps) / 2**32)
+    dither = fraction(phase, total.dtype) * float(limits.eps)
     # Clearing the mantissa leaves a signed power of two, with no derivative.
     bits = jax.lax.bitcast_convert_type(total + term, f"int{limits.bits}")
     power = jax.lax.bitcast_convert_type(bits & (-1 << limits.nmant), total.dtype)

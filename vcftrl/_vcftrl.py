@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _ftrl, _leaves, _summation, schedules
+from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding, _summation, schedules
 from vcftrl._arguments import as_real
 from vcftrl._blocks import Blocks, PerBlock
 from vcftrl._leaves import Tree
@@ -74,7 +74,11 @@ def _init(settings: _Settings, params: Tree) -> VCFTRLState:
 
 @jax.jit
 def _update(
-    settings: _Settings, given: ArrayLike | None, grads: Tree, state: VCFTRLState
+    settings: _Settings,
+    given: ArrayLike | None,
+    grads: Tree,
+    state: VCFTRLState,
+    coarse: Tree,
 ) -> tuple[Tree, VCFTRLState]:
     ftrl = state.ftrl
     gradient = _ftrl.measure(settings.regularizer.blocks, grads, ftrl.theta)
@@ -84,7 +88,7 @@ def _update(
     move, ftrl = _ftrl.play(settings.regularizer, ftrl, gradient, rates)
     clipped_steps = _ftrl.count_if(clipped, state.clipped_steps)
     state = VCFTRLState(ftrl, bound, schedule_state, clipped_steps)
-    return _leaves.cast_like(move, grads), state
+    return _rounding.as_updates(move, grads, coarse, ftrl.phase), state
 
 
 def _apply_bound(
@@ -165,9 +169,10 @@ def vcftrl(
 
     The offset from $x_0$ can grow exponentially, so there is no learning rate to match
     to the distance of the minimizer. $x_0$ is whatever the first update is added to:
-    no copy is kept, and `update` ignores `params`. A block whose gradient is not
-    finite, or has a squared norm that overflows, stays where it is for that step, while
-    the step count goes on. Numeric arguments may be traced, and are then not checked.
+    no copy is kept. `params` is optional, and serves only to keep small updates of
+    half-precision leaves from being rounded away. A block whose gradient is not finite,
+    or has a squared norm that overflows, stays where it is for that step, while the
+    step count goes on. Numeric arguments may be traced, and are then not checked.
 
     Args:
         grad_bound: G, a bound on the norm of each block's gradient. A larger gradient
@@ -223,7 +228,7 @@ def vcftrl(
         given = None if name else _arguments.evaluate(schedule, state.ftrl.count)
         dtype = state.ftrl.max_grad_norm.dtype
         arguments = _arguments.host_numbers_as(dtype, (settings, given))
-        return _update(*arguments, updates, state)
+        return _update(*arguments, updates, state, _rounding.coarse(params, updates))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
