@@ -1,0 +1,275 @@
+"""Plots of results. Curves differ in dashes or markers as well as in colour."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
+
+from vcftrl.experiments import _arguments
+from vcftrl.experiments._extras import import_extra
+from vcftrl.experiments._problem import flatten
+from vcftrl.experiments._results import Result, Trace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Iterate = Literal["last", "average"]
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_DASHES = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+_BAND = (0.1, 0.9)
+_GRID_POINTS = 200
+
+
+def plot_gap(
+    results: Result | Mapping[str, Result],
+    ax: Axes | None = None,
+    *,
+    iterate: Iterate = "last",
+    bounds: Mapping[str, ArrayLike] | None = None,
+    power: float = 1.0,
+) -> Axes:
+    """Draws the mean gap against the step, in a band of the middle 80% of seeds.
+
+    The legend counts diverged seeds, and a mean ends where its first seed diverges.
+    Problems with no known minimum have their objective drawn instead.
+
+    Args:
+        results: A result, or several by their names in the legend.
+        ax: The axes to draw on, by default new ones.
+        iterate: "last" or "average".
+        bounds: Curves to compare with, by name. Each has a value for every recorded
+            step of the first result, or for all of 1..T as `sharp_bound` gives.
+        power: Draws the mean of `gap ** power`. Theorem 27 bounds it for
+            `power = 1 - alpha`.
+
+    Returns:
+        The axes.
+    """
+    named = _named({"measured": results} if isinstance(results, Result) else results)
+    power = _arguments.positive("power", power)
+    traces = [_trace(result, iterate) for result in named.values()]
+    known = all(trace.gap is not None for trace in traces)
+    curves = [_gaps(trace) ** power if known else trace.objective for trace in traces]
+    if power != 1 and not known:
+        raise ValueError("power needs the gap: give the Problem a minimizer.")
+    steps = next(iter(named.values())).steps
+    lines = {
+        name: _at_steps(name, bound, steps) for name, bound in (bounds or {}).items()
+    }
+
+    ax = _axes(ax)
+    for (name, result), values in zip(named.items(), curves, strict=True):
+        _draw_seeds(ax, result.steps, values, _label(name, [result]), markevery=0.15)
+    _draw_bounds(ax, steps, lines)
+    quantity = "gap $F - F^*$" if known else "objective $F$"
+    if power != 1:
+        quantity = f"$(F - F^*)^{{{power:.3g}}}$"
+    positive = known or all((values > 0).all() for values in curves)
+    ax.set(xscale="log", yscale="log" if positive else "linear")
+    return _finish(ax, "step $T$", f"{quantity}, {iterate} iterate")
+
+
+def plot_gap_by_distance(
+    results: Mapping[str, Sequence[Result]],
+    ax: Axes | None = None,
+    *,
+    iterate: Iterate = "last",
+    bounds: Mapping[str, ArrayLike] | None = None,
+) -> Axes:
+    """Draws the final mean gap against the start's distance from the minimizer.
+
+    Args:
+        results: For each name in the legend, results at several distances.
+        ax: The axes to draw on, by default new ones.
+        iterate: "last" or "average".
+        bounds: Curves to compare with, by name. Each has a value for every result
+            under the first name.
+
+    Returns:
+        The axes, with bands and diverged seeds as in `plot_gap`.
+    """
+    sweeps = {
+        name: _sweep(name, runs, iterate) for name, runs in _named(results).items()
+    }
+    distances = next(iter(sweeps.values()))[0]
+    lines = {name: np.asarray(bound, float) for name, bound in (bounds or {}).items()}
+    for name, line in lines.items():
+        if line.shape != distances.shape:
+            raise ValueError(
+                f"The bound {name!r} must have one value for each of the "
+                f"{distances.size} distances, got shape {line.shape}."
+            )
+
+    ax = _axes(ax)
+    for name, (x, gaps) in sweeps.items():
+        _draw_seeds(ax, x, gaps, _label(name, results[name]), markevery=1)
+    _draw_bounds(ax, distances, lines)
+    ax.set(xscale="log", yscale="log")
+    return _finish(
+        ax, r"distance $\|x^* - x_0\|$", f"final gap $F - F^*$, {iterate} iterate"
+    )
+
+
+def plot_paths(
+    result: Result, ax: Axes | None = None, *, iterate: Iterate = "last", seeds: int = 3
+) -> Axes:
+    """Draws the first seeds' paths on the contours of a function of two numbers.
+
+    Args:
+        result: From `run(..., keep_path=True)`. Paths join the recorded steps, so
+            record several hundred.
+        ax: The axes to draw on, by default new ones.
+        iterate: "last" or "average".
+        seeds: At most how many paths to draw.
+
+    Returns:
+        The axes. Darker ground is lower, and a dot marks the end of each path.
+    """
+    seeds = _arguments.whole_number("seeds", seeds)
+    problem, path = result.problem, _trace(result, iterate).path
+    start, unravel = ravel_pytree(problem.start)
+    if start.size != 2:
+        raise ValueError(f"Paths need a 2-D problem, got {start.size} dimensions.")
+    if path is None:
+        raise ValueError("The result holds no paths: call run with keep_path=True.")
+    paths = flatten(path, batch_axes=2)[:seeds]
+    diverged = result.diverged[:seeds]
+    landmarks = {"start": (flatten(problem.start), "s", 7)}
+    if problem.minimizer is not None:
+        landmarks["minimizer"] = (flatten(problem.minimizer), "*", 14)
+
+    # Paths that diverged are drawn, but may leave the window.
+    shown = np.vstack([*paths[~diverged], *(mark[0] for mark in landmarks.values())])
+    low, high = shown.min(axis=0), shown.max(axis=0)
+    half_width = 0.75 * (high - low).max() or 1.0
+    xs, ys = (
+        np.linspace(-half_width, half_width, _GRID_POINTS) + (low + high)[:, None] / 2
+    )
+    grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2).astype(start.dtype)
+    heights = np.asarray(
+        jax.jit(jax.vmap(lambda x: problem.objective(unravel(x))))(grid)
+    )
+
+    ax = _axes(ax)
+    ground = (xs, ys, heights.reshape(ys.size, xs.size))
+    ax.contourf(*ground, levels=14, cmap="gray", alpha=0.4)
+    ax.contour(*ground, levels=14, colors="white", linewidths=0.4, linestyles="-")
+    for index, points in enumerate(paths):
+        label = f"seed {index}" + (" (diverged)" if diverged[index] else "")
+        ax.plot(*points.T, label=label, lw=1.1, markevery=[-1], **_style(index))
+    for label, (where, marker, size) in landmarks.items():
+        ax.plot(*where, marker, color="black", markersize=size, label=label, zorder=1.9)
+    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], aspect="equal")
+    _finish(ax, "first coordinate", "second coordinate").grid(False)
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", "Plotting")
+    return pyplot.subplots(figsize=(5.5, 4), layout="constrained")[1]
+
+
+def _named(results: Mapping) -> Mapping:
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError(
+            f"results must be a non-empty dict from names to results, got {results!r}."
+        )
+    return results
+
+
+def _trace(result: Result, iterate: Iterate) -> Trace:
+    if iterate not in ("last", "average"):
+        raise ValueError(
+            f"iterate must be 'last' or 'average', got {iterate!r}. For a weighted "
+            "average, pass weights to run."
+        )
+    return getattr(result, iterate)
+
+
+def _gaps(trace: Trace) -> np.ndarray:
+    if trace.gap is None:
+        raise ValueError("The gap is unknown: give the Problem a minimizer.")
+    # Rounding can leave F − F* just below zero.
+    return np.maximum(trace.gap, 0)
+
+
+def _sweep(
+    name: str, results: Sequence[Result], iterate: Iterate
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distances, and the final gaps with a column for each."""
+    if isinstance(results, Result) or len({r.diverged.size for r in results}) != 1:
+        raise ValueError(
+            f"results[{name!r}] must be a list of results with equally many seeds, "
+            f"got {results!r}."
+        )
+    distances = np.array([result.problem.distance for result in results])
+    gaps = [_gaps(_trace(result, iterate))[:, -1] for result in results]
+    return distances, np.stack(gaps, axis=1)
+
+
+def _at_steps(name: str, bound: ArrayLike, steps: np.ndarray) -> np.ndarray:
+    values = np.asarray(bound, float)
+    if values.shape == steps.shape:
+        return values
+    if values.shape == (steps[-1],):
+        return values[steps - 1]
+    raise ValueError(
+        f"The bound {name!r} must have a value for each of the {steps.size} recorded "
+        f"steps or for all {steps[-1]}, got shape {values.shape}."
+    )
+
+
+def _label(name: str, results: Sequence[Result]) -> str:
+    diverged = np.concatenate([result.diverged for result in results])
+    if not diverged.any():
+        return name
+    return f"{name} ({diverged.sum()} of {diverged.size} diverged)"
+
+
+def _style(index: int) -> dict:
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+    }
+
+
+def _draw_seeds(
+    ax: Axes, x: np.ndarray, values: np.ndarray, label: str, *, markevery: float
+) -> None:
+    order = np.argsort(x)
+    x, values = x[order], values[:, order]
+    # Each earlier curve left one band, so a second call on these axes goes on in style.
+    style = _style(len(ax.collections))
+    # Interpolating between two diverged seeds would give NaN.
+    low, high = np.quantile(values, _BAND, axis=0, method="nearest")
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    mean = values.mean(axis=0)
+    if not np.isfinite(mean).all() or x.size == 1:
+        markevery = 1  # Matplotlib cannot space markers along a broken line.
+    ax.plot(x, mean, label=label, markersize=4.5, markevery=markevery, **style)
+
+
+def _draw_bounds(ax: Axes, x: np.ndarray, bounds: Mapping[str, np.ndarray]) -> None:
+    order = np.argsort(x)
+    earlier = sum(line.get_color() == "black" for line in ax.lines)
+    dashes = itertools.islice(itertools.cycle(_DASHES), earlier, None)
+    for (name, values), dash in zip(bounds.items(), dashes, strict=False):
+        ax.plot(x[order], values[order], color="black", ls=dash, lw=1.2, label=name)
+
+
+def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(True, alpha=0.25)
+    ax.legend(fontsize="small")
+    return ax
