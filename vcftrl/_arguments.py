@@ -16,9 +16,9 @@ def check_number(
 ) -> None:
     """Raises unless `value` is a scalar that is traced or passes `is_valid`."""
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-    dtype = value.dtype if is_array else np.min_scalar_type(value)
-    if not (is_array or isinstance(value, int | float)) or not jnp.issubdtype(
-        dtype, jnp.number
+    dtype = value.dtype if is_array else type(value)
+    if dtype not in (int, float) and not (
+        is_array and jnp.issubdtype(dtype, jnp.number)
     ):
         raise TypeError(f"{name} must be {wanted}; got {value!r}.")
     if np.shape(value) != ():

@@ -187,6 +187,6 @@ def rescaled_ftrl(
     ) -> tuple[optax.Updates, RescaledFTRLState]:
         rate = _arguments.evaluate(learning_rate, state.ftrl.count)
         settings = _arguments.host_numbers_as(state.last_rate.dtype, (leader, rate))
-        return _update(*settings, updates, state, _rounding.coarse(params, updates))
+        return _update(*settings, updates, state, _rounding.coarse(params))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -14,37 +14,44 @@ from vcftrl import _leaves, _summation
 from vcftrl._leaves import Tree
 
 
-def coarse(params: Tree, grads: Tree) -> Tree:
-    """Returns the half-precision parameters, with None in place of the others."""
-    if not any(map(_leaves.is_half_precision, jax.tree.leaves(params))):
-        return None
-    return jax.tree.map(
-        lambda _, leaf: leaf if _leaves.is_half_precision(leaf) else None,
-        grads,
-        params,
-        is_leaf=lambda node: node is None,
-    )
+def coarse(params: Tree) -> dict[str, Any]:
+    """Returns the half-precision parameters by path. The rest may be anything."""
+    return {
+        jax.tree_util.keystr(path): leaf
+        for path, leaf in jax.tree.leaves_with_path(params)
+        if _leaves.is_half_precision(leaf)
+    }
 
 
-def as_updates(move: Tree, grads: Tree, coarse_params: Tree, phase: jax.Array) -> Tree:
+def as_updates(
+    move: Tree, grads: Tree, coarse_params: dict[str, Any], phase: jax.Array
+) -> Tree:
     """Returns a move in the gradients' dtypes, given the result of `coarse`."""
-    if coarse_params is not None:
-        move = jax.tree.map(lambda m, x: _keep_small(m, x, phase), move, coarse_params)
-    return _leaves.cast_like(move, grads)
+
+    def round_leaf(path: Any, leaf: jax.Array) -> jax.Array:
+        param = coarse_params.get(jax.tree_util.keystr(path))
+        return leaf if param is None else _keep_small(leaf, param, phase)
+
+    return _leaves.cast_like(jax.tree.map_with_path(round_leaf, move), grads)
 
 
-def _keep_small(move: jax.Array, param: Any, phase: jax.Array) -> jax.Array:
-    if param is None:
-        return move
+@jax.jit
+def _keep_small(move: jax.Array, param: jax.Array, phase: jax.Array) -> jax.Array:
     step, param = jax.lax.stop_gradient((move, param))
     far = jnp.full_like(param, jnp.inf)
     neighbour = jnp.nextafter(param, jnp.where(step > 0, far, -far))
     gap = neighbour.astype(move.dtype) - param.astype(move.dtype)
-    # An offset from the parameter's bits keeps coordinates from all moving at once.
-    bits = jax.lax.bitcast_convert_type(param, jnp.uint16).astype(jnp.uint32)
-    threshold = 0.5 + _summation.fraction(
-        _summation.next_phase(phase, bits), move.dtype
-    )
+    # Each coordinate is at its own place in the sequence, so that they take turns.
+    phases = _summation.next_phase(phase, _flat_indices(move.shape))
+    threshold = 0.5 + _summation.fraction(phases, move.dtype)
     issued = jnp.where(jnp.abs(step) > threshold * jnp.abs(gap), gap, 0)
     is_lost = 2 * jnp.abs(step) <= jnp.abs(gap)
     return jnp.where(is_lost, issued + (move - step), move)
+
+
+def _flat_indices(shape: tuple[int, ...]) -> jax.Array:
+    # Unlike a reshaped range, these partition with no communication.
+    indices = jnp.zeros(shape, jnp.uint32)
+    for axis, size in enumerate(shape):
+        indices = indices * size + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return indices

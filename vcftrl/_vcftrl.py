@@ -228,7 +228,7 @@ def vcftrl(
         given = None if name else _arguments.evaluate(schedule, state.ftrl.count)
         dtype = state.ftrl.max_grad_norm.dtype
         arguments = _arguments.host_numbers_as(dtype, (settings, given))
-        return _update(*arguments, updates, state, _rounding.coarse(params, updates))
+        return _update(*arguments, updates, state, _rounding.coarse(params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -1,0 +1,119 @@
+"""The table of optimizers that every contract is tested on, and ways to run one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from vcftrl.regularizers import linearithmic, quadratic
+
+
+@dataclasses.dataclass
+class Row:
+    factory: Callable
+    # Numbers here are exact in bfloat16, so inject_hyperparams cannot change them.
+    arguments: dict
+    blocks: str = "global"
+
+    def __call__(self, **overrides):
+        return self.factory(**self.arguments | overrides) if overrides else self._plain
+
+    @functools.cached_property
+    def _plain(self):
+        # One object for all tests, so that `replay` compiles it once.
+        return self.factory(**self.arguments)
+
+
+def _vcftrl(blocks, grad_bound, schedule):
+    arguments = {"grad_bound": grad_bound, "alpha": 0.5625, "schedule": schedule}
+    return Row(vcftrl.vcftrl, arguments | {"blocks": blocks}, blocks)
+
+
+def _ftrl(regularizer, rate):
+    return Row(
+        vcftrl.rescaled_ftrl, {"regularizer": regularizer, "learning_rate": rate}
+    )
+
+
+ROWS = {
+    "global": _vcftrl("global", 2.0, "polynomial"),
+    "leaf": _vcftrl("leaf", 2.0, "adaptive"),
+    "coordinate": _vcftrl("coordinate", 2.0, "polynomial"),
+    "global-estimated": _vcftrl("global", None, "adaptive"),
+    "leaf-estimated": _vcftrl("leaf", None, "polynomial"),
+    "coordinate-estimated": _vcftrl("coordinate", None, "adaptive"),
+    "ftrl-quadratic": _ftrl(quadratic(), 0.125),
+    "ftrl-linearithmic": _ftrl(linearithmic(), 0.125),
+}
+
+every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
+every_name = pytest.mark.parametrize("name", ROWS)
+every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
+
+
+def example_params(dtype=jnp.float32):
+    weights = np.linspace(-1, 1, 6).reshape(2, 3)
+    return {"w": jnp.asarray(weights, dtype), "b": jnp.asarray([0.5, -0.25], dtype)}
+
+
+def random_grads(params, steps=6, seed=0):
+    """Returns noise around a drift, with a leading axis of steps on each leaf."""
+    rng = np.random.default_rng(seed)
+
+    def draw(leaf):
+        shape = (steps, *np.shape(leaf))
+        values = 0.3 + 0.5 * rng.normal(size=shape)
+        if jnp.iscomplexobj(leaf):
+            values = values + 0.5j * rng.normal(size=shape)
+        return jnp.asarray(values, jnp.result_type(leaf))
+
+    return jax.tree.map(draw, params)
+
+
+def at(stacked, index):
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def step(optimizer, params, state, grads):
+    updates, state = optimizer.update(grads, state, params)
+    return optax.apply_updates(params, updates), state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def replay(optimizer, params, grads):
+    """Feeds fixed gradients. Returns x_2, x_3, … and the last state."""
+
+    def body(carry, grad):
+        carry = step(optimizer, *carry, grad)
+        return carry, carry[0]
+
+    (_, state), path = jax.lax.scan(body, (params, optimizer.init(params)), grads)
+    return path, state
+
+
+def minimize(optimizer, loss, params, steps):
+    """Returns the last parameters and state of a run on exact gradients."""
+
+    def body(carry, _):
+        grads = optax.tree.conj(jax.grad(loss)(carry[0]))
+        return step(optimizer, *carry, grads), None
+
+    return jax.lax.scan(body, (params, optimizer.init(params)), length=steps)[0]
+
+
+def assert_close(actual, expected, rtol=1e-5, atol=1e-6):
+    def compare(a, b):
+        a, b = np.asarray(a).astype(complex), np.asarray(b).astype(complex)
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
+
+    jax.tree.map(compare, actual, expected)
+
+
+def assert_equal(actual, expected):
+    assert_close(actual, expected, rtol=0, atol=0)

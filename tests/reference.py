@@ -1,0 +1,42 @@
+"""Algorithm 1 written out in NumPy float64, branch by branch, sharing no code."""
+
+import numpy as np
+
+
+def offset(theta, s_squared, q):
+    norm = np.linalg.norm(theta)
+    if norm <= s_squared:
+        return theta / (2 * s_squared) * np.exp(norm**2 / (4 * s_squared) - q)
+    return theta / (2 * norm) * np.exp(norm / 2 - s_squared / 4 - q)
+
+
+def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial"):
+    """Yields (ℓ, θ, S², Q) after each gradient."""
+    grads = np.asarray(grads, np.float64)
+    theta, s_squared, q = np.zeros_like(grads[0]), 4.0, 0.0
+    seen, largest = 0.0, 0.0
+    for t, grad in enumerate(grads, start=1):
+        norm = np.linalg.norm(grad)
+        largest = max(largest, norm)
+        bound = largest if grad_bound is None else grad_bound
+        if norm > bound:
+            grad = grad * bound / norm
+        unit = grad / bound if bound else grad
+        if schedule == "polynomial":
+            a = t**-alpha
+        elif schedule == "adaptive":
+            a = (2 + seen) ** -alpha
+        else:
+            a = float(schedule(t - 1)) if callable(schedule) else schedule
+        seen += np.sum(unit**2)
+        ell = a * unit
+        s_squared += np.sum(ell**2)
+        q += np.sum(ell**2) / s_squared
+        theta = theta - ell
+        yield ell, theta, s_squared, q
+
+
+def offsets(grads, grad_bound, alpha=0.55, *, schedule="polynomial", initial_scale=1.0):
+    """Returns x_2 − x_0, x_3 − x_0, … for one block."""
+    states = rounds(grads, grad_bound, alpha, schedule)
+    return initial_scale * np.array([offset(*state[1:]) for state in states])

@@ -1,0 +1,143 @@
+"""An eight-device mesh, and lowering for accelerators."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import vcftrl
+from tests.optimizers import (
+    assert_close,
+    at,
+    every_optimizer,
+    example_params,
+    minimize,
+    random_grads,
+    replay,
+    step,
+)
+
+SPECS = {"cube": P("x", None, "y"), "twin": P(None, "x"), "row": P("y"), "shared": P()}
+SHAPES = {"cube": (4, 6, 8), "twin": (4, 6, 8), "row": (12,), "shared": (3,)}
+PARAMS = {name: np.full(shape, 0.5, np.float32) for name, shape in SHAPES.items()}
+GRADS = jax.tree.map(lambda g: np.asarray(g) / 8, random_grads(PARAMS, steps=3))
+
+
+def assert_sharded_like(state, params):
+    checked = 0
+    for path, leaf in jax.tree.leaves_with_path(state):
+        param = params.get(getattr(path[-1], "key", None))
+        if param is None:
+            assert leaf.size <= len(params)
+        else:
+            assert leaf.sharding.is_equivalent_to(param.sharding, leaf.ndim), path
+            checked += 1
+    assert checked >= len(params)
+
+
+def assert_only_scalars_are_exchanged(hlo):
+    assert not re.search("all-gather|all-to-all|collective-permute|reduce-scatter", hlo)
+    reduced = re.findall(r"= (.*?) all-reduce(?:-start)?\(", hlo)
+    assert reduced
+    assert not [shapes for shapes in reduced if re.search(r"\[\d", shapes)]
+
+
+@every_optimizer
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_parameters(row, axis_type):
+    mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(axis_type,) * 2)
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+    optimizer = optax.chain(row(), vcftrl.track_average())
+    expected, expected_state = replay(optimizer, PARAMS, GRADS)
+    grads = [jax.device_put(at(GRADS, index), shardings) for index in range(3)]
+
+    with jax.set_mesh(mesh):
+        params = jax.device_put(PARAMS, shardings)
+        assert_sharded_like(jax.jit(optimizer.init)(params), params)
+        state = optimizer.init(params)
+        assert_sharded_like(state, params)
+        lowered = jax.jit(step, static_argnums=0).lower(
+            optimizer, params, state, grads[0]
+        )
+        compiled = lowered.compile()
+        assert_only_scalars_are_exchanged(compiled.as_text())
+        for grad in grads:
+            params, state = compiled(params, state, grad)
+        assert_sharded_like(state, params)
+        report = vcftrl.diagnostics(state)
+
+    assert_close(params, at(expected, -1))
+    assert_close(report, vcftrl.diagnostics(expected_state))
+    assert_close(vcftrl.averaged_params(state), vcftrl.averaged_params(expected_state))
+
+
+@every_optimizer
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
+    mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
+    plain = {dtype: jnp.ones((8, 2), dtype) for dtype in ("bfloat16", "complex64")}
+    grads = at(random_grads(plain), 0)
+    params, sharded_grads = jax.device_put((plain, grads), NamedSharding(mesh, P("x")))
+    optimizer = row()
+    state = optimizer.init(params)
+    assert_sharded_like(state, params)
+    updates, _ = optimizer.update(sharded_grads, state, params)
+    assert_close(updates, optimizer.update(grads, optimizer.init(plain), plain)[0])
+
+
+@every_optimizer
+def test_data_parallel_shard_map(row):
+    mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
+    data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
+    optimizer, params = optax.chain(row(), vcftrl.track_average()), example_params()
+
+    def loss(params, batch):
+        return jnp.mean(jnp.tanh(batch @ params["w"]) ** 2) + jnp.mean(
+            batch * params["b"]
+        )
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=(P(), P("data")), out_specs=P())
+    def train(params, batch):
+        return minimize(
+            optimizer, lambda p: jax.lax.pmean(loss(p, batch), "data"), params, 5
+        )[0]
+
+    expected, _ = minimize(optimizer, lambda p: loss(p, data), params, 5)
+    assert_close(train(params, data), expected)
+
+
+def test_parameters_split_inside_shard_map_are_a_block_a_shard():
+    mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
+    optimizer, params = vcftrl.vcftrl(1.0), jnp.zeros(16)
+    grads = at(random_grads(params), 0)
+
+    @jax.shard_map(mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    def first_update(params, grads):
+        return optimizer.update(grads, optimizer.init(params))[0]
+
+    by_leaf = vcftrl.vcftrl(1.0, blocks="leaf")
+    expected, _ = by_leaf.update(
+        jnp.split(grads, 8), by_leaf.init(jnp.split(params, 8))
+    )
+    assert_close(jax.jit(first_update)(params, grads), jnp.concatenate(expected))
+
+
+@every_optimizer
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators(x64, row, platform):
+    """With x64 on, since without it no float64 could appear."""
+    optimizer = optax.chain(row(), vcftrl.track_average())
+    params = {"w": jnp.ones((4, 4), jnp.bfloat16), "b": jnp.ones(4, jnp.float32)}
+    export = jax.export.export(jax.jit(optimizer.update), platforms=[platform])
+    module = export(params, optimizer.init(params), params).mlir_module()
+    assert "stablehlo.multiply" in module
+    assert not re.findall(
+        r"custom_call|stablehlo\.(?:send|recv|infeed|outfeed)", module
+    )
+    assert not re.findall(r".*f64>.*", module)

@@ -1,0 +1,34 @@
+"""Two real processes against one."""
+
+import socket
+import subprocess
+import sys
+
+import numpy as np
+
+from tests.optimizers import ROWS, assert_close
+from tests.pages import ROOT
+from tests.stacks import two_processes
+
+
+def test_two_processes_match_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    outputs = [tmp_path / f"{index}.npz" for index in range(2)]
+    command = [sys.executable, "-m", two_processes.__name__, str(port)]
+    workers = [
+        subprocess.Popen([*command, str(index), output], cwd=ROOT)
+        for index, output in enumerate(outputs)
+    ]
+    try:
+        assert [worker.wait(timeout=400) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+    for name, row in ROWS.items():
+        expected = two_processes.train(row(), lambda array, spec: array)
+        for output in outputs:
+            with np.load(output) as results:
+                assert_close(results[name], expected)

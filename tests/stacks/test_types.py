@@ -1,0 +1,138 @@
+"""Dtypes and odd leaves, for every optimizer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    at,
+    every_optimizer,
+    example_params,
+    minimize,
+    random_grads,
+    replay,
+    step,
+)
+
+DTYPES = ["bfloat16", "float16", "float32", "float64", "complex64"]
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtypes", [[d] for d in DTYPES] + [DTYPES], ids="+".join)
+def test_updates_have_the_leafs_dtype_and_double_precisions_value(
+    x64, strict, row, dtypes
+):
+    def widen(tree):
+        return jax.tree.map(
+            lambda x: x.astype(np.result_type(np.asarray(x), "d")), tree
+        )
+
+    @jax.jit
+    def updates_of(params, grads):
+        optimizer = row()
+        return jax.lax.scan(
+            lambda state, grad: optimizer.update(grad, state, params)[::-1],
+            optimizer.init(params),
+            grads,
+        )
+
+    params = {dtype: jnp.zeros(3, dtype) for dtype in dtypes}
+    grads = random_grads(params)
+    state, updates = updates_of(params, grads)
+    _, expected = updates_of(widen(params), widen(grads))
+    for dtype in dtypes:
+        assert updates[dtype].dtype == dtype
+        rtol = max(float(jnp.finfo(dtype).eps), 1e-5)
+        assert_close(updates[dtype], expected[dtype], rtol=rtol)
+    floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    assert min(x.dtype.itemsize for x in floats) >= 4
+
+
+@every_optimizer
+def test_float16_gradient_does_not_overflow_its_norm(row):
+    optimizer, params = row(), jnp.zeros(4, jnp.float16)
+    grads = jnp.full(4, 300, jnp.float16)
+    updates, state = optimizer.update(grads, optimizer.init(params), params)
+    report = vcftrl.diagnostics(state)
+    assert report.skipped_steps == 0
+    assert report.max_grad_norm == (300 if row.blocks == "coordinate" else 600)
+    assert np.all(updates < 0)
+
+
+@every_optimizer
+def test_complex_equals_stacked_real_and_imaginary_parts(row):
+    target = jnp.array([1 + 2j, -0.5j, 0.3])
+
+    def loss(params):
+        return jnp.sum(jnp.abs(params["z"] - target) ** 2) / 4 + params["r"] ** 2
+
+    def stacked_loss(params):
+        return loss(params | {"z": params["z"][0] + 1j * params["z"][1]})
+
+    start = {"z": jnp.full(3, 0.5 - 1j), "r": jnp.ones(())}
+    stacked = start | {"z": jnp.stack([start["z"].real, start["z"].imag])}
+    result, _ = minimize(row(), loss, start, 20)
+    expected, _ = minimize(row(), stacked_loss, stacked, 20)
+    assert_close(result, expected | {"z": expected["z"][0] + 1j * expected["z"][1]})
+    assert loss(result) < loss(start)
+
+
+@every_optimizer
+def test_bfloat16_converges_to_within_two_ulps(row):
+    target = np.array([3.0, -1.25, 0.375, 0.09375], np.float32)
+    x, _ = minimize(
+        row(),
+        lambda x: jnp.sqrt(1 + jnp.sum((x.astype(jnp.float32) - target) ** 2)),
+        jnp.ones(4, jnp.bfloat16),
+        5000,
+    )
+    ulp = np.spacing(np.abs(target)) * 2**16
+    assert np.all(np.abs(np.asarray(x, np.float32) - target) <= 2 * ulp)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_updates_far_below_one_bit_add_up(dtype):
+    bit = float(jnp.finfo(dtype).eps)
+    sgd = vcftrl.rescaled_ftrl(vcftrl.regularizers.quadratic(), bit / 50)
+    grads = jnp.tile(jnp.array([-1, 1, -1, 0], dtype), (1000, 1))
+    path, _ = replay(sgd, jnp.array([1.5, 1.5, -1.25, 1.5], dtype), grads)
+    expected = np.array([1.5, 1.5, -1.25, 1.5]) + bit * np.array([20, -20, 20, 0])
+    assert_close(path[-1], expected, rtol=0, atol=2 * bit)
+
+
+@every_optimizer
+def test_none_scalars_empty_leaves_and_numpy(row):
+    plain = {"w": jnp.array([1.0, -2.0]), "s": jnp.array(0.5)}
+    grads = random_grads(plain)
+    optimizer = optax.chain(row(), vcftrl.track_average())
+    odd = {"none": None, "empty": np.zeros((0, 3)), "nothing": {}}
+    params = odd | {"w": np.array([1.0, -2.0]), "s": 0.5}
+    state = optimizer.init(params)
+    for w, s in zip(np.asarray(grads["w"]), grads["s"].tolist(), strict=True):
+        params, state = step(optimizer, params, state, odd | {"w": w, "s": s})
+    expected, expected_state = replay(row(), plain, grads)
+    assert_close(params, odd | at(expected, -1))
+    assert_close(vcftrl.diagnostics(state), vcftrl.diagnostics(expected_state))
+
+
+@every_optimizer
+@pytest.mark.parametrize("tree", [{}, None])
+def test_empty_tree(row, tree):
+    optimizer = optax.chain(row(), vcftrl.track_average())
+    updates, state = optimizer.update(tree, optimizer.init(tree), tree)
+    assert updates == vcftrl.averaged_params(state) == tree
+    report = vcftrl.diagnostics(state)
+    assert (report.step, report.distance) == (1, 0)
+
+
+def test_params_may_hold_what_the_gradients_leave_out():
+    """As when a whole Equinox model is passed."""
+    optimizer, params = vcftrl.vcftrl(1.0), example_params("bfloat16") | {"f": None}
+    arguments = at(random_grads(params), 0), optimizer.init(params)
+    result = optimizer.update(*arguments, params | {"f": jnp.tanh})
+    assert_equal(result, optimizer.update(*arguments, params))
