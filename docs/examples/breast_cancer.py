@@ -12,7 +12,7 @@ import vcftrl
 from vcftrl.experiments import logistic_regression, run
 
 STEPS = 100_000
-SEEDS = 100
+SEEDS = 32
 
 
 def load() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

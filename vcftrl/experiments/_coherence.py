@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from vcftrl.experiments import _arguments
 
-_BATCH_SIZE = 256
+_BATCH_SIZE = 250
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,42 +98,53 @@ def check_coherence(
     if near > far:
         raise ValueError(f"min_radius must not exceed radius, got {near} > {far}.")
     samples = _arguments.whole_number("samples", samples)
-    key = jax.random.key(_arguments.whole_number("seed", seed, least=0))
+    random = np.random.default_rng(_arguments.whole_number("seed", seed, least=0))
 
     def flat_objective(x: jax.Array) -> jax.Array:
         return _arguments.scalar_output("objective", objective(unravel(x)))
 
-    def draw(index: jax.Array) -> jax.Array:
-        direction_key, length_key = jax.random.split(jax.random.fold_in(key, index))
-        direction = _unit(jax.random.normal(direction_key, center.shape))
-        u = jax.random.uniform(length_key)
-        length = jnp.where(index % 2, near + u * (far - near), near * (far / near) ** u)
-        return center + (length * direction).astype(center.dtype)
-
-    def probe(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x = draw(index)
-        cosine = jnp.sum(_unit(jax.grad(flat_objective)(x)) * _unit(x - center))
-        return cosine, jnp.any(x != center)
-
-    probed = jax.lax.map(probe, jnp.arange(samples), batch_size=_BATCH_SIZE)
-    cosines, moved = map(np.asarray, probed)
-    if not moved.any():
+    gradients = jax.jit(jax.vmap(jax.grad(flat_objective)))
+    origin = np.asarray(center, np.float64)
+    candidates, tested = [], 0
+    for done in range(0, samples, _BATCH_SIZE):
+        offsets = _draw(
+            random, min(_BATCH_SIZE, samples - done), origin.size, near, far
+        )
+        points = (origin + offsets).astype(center.dtype)
+        offsets = points.astype(np.float64) - origin
+        # A point that rounds to x* tests nothing.
+        moved = offsets.any(axis=1)
+        tested += int(moved.sum())
+        cosines = np.sum(_unit(gradients(points)) * _unit(offsets), axis=1)
+        cosines[~moved] = np.inf
+        worst = _worst(cosines)
+        candidates.append((cosines[worst], points[worst].copy()))
+    if tested == 0:
         raise ValueError(
             f"radius={radius} is too small: in {center.dtype} every sample rounds to "
             "the minimizer."
         )
-    # A point that rounds to x* tests nothing. NaN sorts last, behind real violations.
-    cosines = np.where(moved, cosines.astype(np.float64), np.inf)
-    violating = np.flatnonzero(~(cosines > 0))
-    if violating.size == 0:
-        return CoherenceReport(None, float(cosines.min()), int(moved.sum()))
-    worst = violating[np.argsort(cosines[violating])[0]]
-    violation = unravel(jax.jit(draw)(worst))
-    return CoherenceReport(violation, float(cosines[worst]), int(moved.sum()))
+    cosine, point = candidates[_worst(np.array([pair[0] for pair in candidates]))]
+    violation = None if cosine > 0 else unravel(jnp.asarray(point))
+    return CoherenceReport(violation, float(cosine), tested)
 
 
-def _unit(vector: jax.Array) -> jax.Array:
-    """The vector's direction, without squaring a tiny or huge entry; 0 stays 0."""
-    largest = jnp.max(jnp.abs(vector))
-    scaled = vector / jnp.where(largest == 0, 1, largest)
-    return scaled / jnp.maximum(jnp.linalg.norm(scaled), 1)
+def _draw(
+    random: np.random.Generator, count: int, dimension: int, near: float, far: float
+) -> np.ndarray:
+    lengths = random.uniform(near, far, count)
+    lengths[::2] = near * (far / near) ** random.random(lengths[::2].size)
+    return lengths[:, None] * _unit(random.normal(size=(count, dimension)))
+
+
+def _worst(cosines: np.ndarray) -> int:
+    """A clear violation ranks before a NaN, and a NaN before a pass."""
+    return int(np.argmin(np.where(np.isnan(cosines), np.finfo(float).tiny, cosines)))
+
+
+def _unit(rows: Any) -> np.ndarray:
+    """Each row's direction, without squaring a tiny or huge entry; 0 stays 0."""
+    rows = np.asarray(rows, np.float64)
+    lengths = np.hypot.reduce(rows, axis=1, keepdims=True, initial=0.0)
+    with np.errstate(invalid="ignore"):
+        return rows / np.where(lengths == 0, 1, lengths)

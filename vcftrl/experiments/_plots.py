@@ -135,7 +135,7 @@ def plot_paths(
         The axes. Darker ground is lower, and a dot marks the end of each path.
     """
     seeds = _arguments.whole_number("seeds", seeds)
-    problem, path = result.problem, _trace(result, iterate).path
+    path, problem = _trace(result, iterate).path, result.problem
     start, unravel = ravel_pytree(problem.start)
     if start.size != 2:
         raise ValueError(f"Paths need a 2-D problem, got {start.size} dimensions.")
@@ -189,6 +189,8 @@ def _named(results: Mapping) -> Mapping:
 
 
 def _trace(result: Result, iterate: Iterate) -> Trace:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a Result from run, got {result!r}.")
     if iterate not in ("last", "average"):
         raise ValueError(
             f"iterate must be 'last' or 'average', got {iterate!r}. For a weighted "

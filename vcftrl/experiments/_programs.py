@@ -159,7 +159,7 @@ def _step(
     step_key = jax.random.wrap_key_data(words, impl="threefry2x32")
     grad = oracle.stochastic_gradient(params, step_key)
     _arguments.check_shaped_like_start("stochastic_gradient", grad, params)
-    grad = optax.tree.cast_like(grad, params)
+    grad = jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), grad, params)
     # Line searches need the value. For the rest, the compiler deletes it.
     updates, state = optax.with_extra_args_support(setup.optimizer).update(
         grad,

@@ -138,6 +138,12 @@ def _place(
     distance = _arguments.non_negative("distance", distance)
     dimension = _arguments.whole_number("dimension", dimension)
     noise_std = _arguments.non_negative("noise_std", noise_std)
+    limits = jnp.finfo(jnp.result_type(float))
+    if distance > (farthest := math.sqrt(limits.max) / 10):
+        raise ValueError(
+            f"distance must be at most {farthest:.1e}, for its square to fit in "
+            f"{limits.dtype}, got {distance:g}."
+        )
     # Off the diagonal, so that no symmetry keeps a path on a straight line.
     direction = np.arange(1.0, dimension + 1)
     minimizer = jnp.asarray(direction * (distance / np.linalg.norm(direction)))

@@ -1,0 +1,138 @@
+"""The plots draw the numbers that they are given."""
+
+import dataclasses
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from vcftrl.experiments import (
+    Result,
+    Trace,
+    cauchy,
+    plot_gap,
+    plot_gap_by_distance,
+    plot_paths,
+    pseudo_huber,
+)
+
+STEPS = np.array([1, 3, 10])
+GAPS = np.arange(1.0, 12)[:, None] * [
+    8,
+    4,
+    2,
+]  # eleven seeds; the mean is 6 × the first
+PATHS = np.arange(66.0).reshape(11, 3, 2) / 10
+
+
+def result(gaps=GAPS, problem=None, **fields):
+    def trace(values):
+        return dataclasses.replace(
+            Trace(values + 1, values, None, None, PATHS), **fields
+        )
+
+    diverged = np.isinf(gaps[:, -1])
+    return Result(problem or cauchy(), STEPS, trace(gaps), trace(2 * gaps), diverged)
+
+
+def curves(ax):
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    names = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert names == [line.get_label() for line in ax.lines]
+    return {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_gap_shows_mean_band_and_bounds():
+    ax = plot_gap(
+        result(), bounds={"short": [9, 8, 7], "long": 10.0 * np.arange(1, 11)}
+    )
+    assert curves(ax) == {
+        "measured": [[1, 3, 10], [48, 24, 12]],
+        "short": [[1, 3, 10], [9, 8, 7]],
+        "long": [[1, 3, 10], [10, 30, 100]],
+    }
+    band = ax.collections[0].get_paths()[0].vertices
+    assert {y for x, y in band if x == 1} == {16, 80}
+
+
+def test_power_is_taken_before_the_mean():
+    ax = plot_gap(result(), iterate="average", power=0.5)
+    expected = np.sqrt(2 * GAPS).mean(axis=0)
+    np.testing.assert_allclose(curves(ax)["measured"][1], expected)
+
+
+def test_curves_on_given_axes_differ_in_more_than_colour():
+    _, ax = plt.subplots()
+    for name in "ab":
+        bounds = {f"bound {name}": STEPS}
+        assert plot_gap({name: result()}, ax, bounds=bounds) is ax
+    assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
+
+
+def test_diverged_seeds_are_counted_and_stay_in_the_mean():
+    gaps = GAPS.copy()
+    gaps[:3, 2] = np.inf
+    assert curves(plot_gap(result(gaps))) == {
+        "measured (3 of 11 diverged)": [[1, 3, 10], [48, 24, np.inf]]
+    }
+    assert "seed 0 (diverged)" in curves(plot_paths(result(gaps)))
+
+
+def test_objective_stands_in_for_an_unknown_gap():
+    ax = plot_gap(result(-GAPS, gap=None))
+    assert curves(ax)["measured"][1] == [-47, -23, -11]
+    assert ax.get_ylabel().startswith("objective")
+    assert ax.get_yscale() == "linear"
+
+
+def test_gap_by_distance_sorts_results_with_their_bounds():
+    runs = [result(d * GAPS, pseudo_huber(d, 1)) for d in (100, 1)]
+    assert curves(plot_gap_by_distance({"ours": runs}, bounds={"b": [7, 5]})) == {
+        "ours": [[1, 100], [12, 1200]],
+        "b": [[1, 100], [5, 7]],
+    }
+
+
+def test_paths_lie_on_the_contours():
+    ax = plot_paths(result(), seeds=2)
+    drawn = curves(ax)
+    assert list(drawn) == ["seed 0", "seed 1", "start", "minimizer"]
+    assert drawn["seed 1"] == PATHS[1].T.tolist()
+    lowest = ax.collections[0].get_paths()[0]
+    assert lowest.contains_point(np.array([1, 2]) * 10 / 5**0.5)
+    assert not lowest.contains_point(np.array([2, 1]) * 10 / 5**0.5)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: plot_gap(result(), iterate="weighted"), "pass weights to run"),
+        (lambda: plot_gap(result(), bounds={"b": [1, 2]}), "'b' must have a value"),
+        (lambda: plot_gap([result()]), "dict from names to results"),
+        (lambda: plot_gap({"a": [result()]}), "Expected a Result"),
+        (lambda: plot_gap(result(gap=None), power=0.5), "power needs the gap"),
+        (lambda: plot_gap_by_distance({"a": result()}), "must be a list of results"),
+        (lambda: plot_gap_by_distance({"a": [result()]}, bounds={"b": STEPS}), "'b'"),
+        (lambda: plot_paths(result(path=None)), "keep_path=True"),
+        (lambda: plot_paths(result(problem=pseudo_huber())), "need a 2-D problem"),
+    ],
+)
+def test_bad_arguments_are_named_before_a_figure_opens(draw, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        draw()
+    assert not plt.get_fignums()
+
+
+def test_missing_matplotlib_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install matplotlib"):
+        plot_gap(result())
