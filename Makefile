@@ -1,0 +1,62 @@
+# Every target creates the virtual environment and installs what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-on test-oldest lint docs notebooks wheel-check \
+	benchmark benchmark-quick speed sensitivity
+
+demo: $(VENV)/examples.installed
+	$(BIN)/python -m vcftrl
+	$(BIN)/python docs/examples/breast_cancer.py
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n auto --dist worksteal $(PYTEST_ARGS)
+
+# make test-on PYTHON=python3.13
+test-on:
+	$(MAKE) test VENV=.venv-$(notdir $(PYTHON))
+
+# The suite on the lower bounds in pyproject.toml.
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest \
+		PINS="$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml | xargs)"
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/dev.installed
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/dev.installed
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
+
+# The demo from a built wheel, with no extras, outside the checkout.
+wheel-check: $(VENV)/dev.installed
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
+	$(BIN)/python -m build --outdir "$$scratch" . && \
+	$(BIN)/python -m venv "$$scratch/env" && cd "$$scratch" && \
+	env/bin/pip install --quiet ./*.whl && env/bin/python -m vcftrl
+
+benchmark: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.quality
+
+benchmark-quick: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.quality --quick
+	$(BIN)/python -m benchmarks.speed --quick
+
+speed: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed_runner
+
+sensitivity: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.sensitivity
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@

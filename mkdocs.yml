@@ -1,0 +1,45 @@
+site_name: vcftrl
+site_description: Parameter-free FTRL with rescaled gradients, as Optax transformations
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - Using it:
+      - optax.md
+      - auto.md
+      - frameworks.md
+      - numerics.md
+  - Mathematics:
+      - algorithm.md
+      - misprints.md
+      - sharp-bounds.md
+      - experiments.md
+  - Measurements:
+      - benchmark.md
+      - speed.md
+  - api.md
+  - contributing.md
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_source: false

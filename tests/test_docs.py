@@ -1,0 +1,35 @@
+"""The README and the manual say things that run."""
+
+import re
+
+import pytest
+
+import vcftrl
+from tests.pages import ROOT, python_blocks, run_page
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert len(run_page(page)) > 2
+
+
+def test_the_readmes_loop_finds_the_weights():
+    names = run_page(ROOT / "README.md")
+    assert names["params"].tolist() == pytest.approx([3, -200, 0.5], abs=0.05)
+
+
+def test_the_readme_links_every_page():
+    links = set(re.findall(r"\]\(docs/([\w-]+\.md)", PAGES[0].read_text("utf-8")))
+    assert links == {page.name for page in PAGES[1:]} - {"index.md"}
+
+
+def test_the_reference_covers_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert sorted(re.findall(r"^::: vcftrl\.(\w+)$", text, re.M)) == sorted(
+        vcftrl.__all__
+    )
