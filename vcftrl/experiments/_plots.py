@@ -132,7 +132,7 @@ def plot_paths(
         seeds: At most how many paths to draw.
 
     Returns:
-        The axes. Darker ground is lower, and a dot marks the end of each path.
+        The axes. Darker ground is lower, and a marker shows the end of each path.
     """
     seeds = _arguments.whole_number("seeds", seeds)
     path, problem = _trace(result, iterate).path, result.problem
@@ -161,15 +161,18 @@ def plot_paths(
 
     ax = _axes(ax)
     ground = (xs, ys, heights.reshape(ys.size, xs.size))
-    ax.contourf(*ground, levels=14, cmap="gray", alpha=0.4)
-    ax.contour(*ground, levels=14, colors="white", linewidths=0.4, linestyles="-")
+    bands = ax.contourf(*ground, levels=20, cmap="gray")
+    # Only the light half of the greys, so that the paths stand out.
+    bands.set_clim(2 * bands.zmin - bands.zmax, bands.zmax)
+    ax.contour(bands, colors="0.35", linewidths=0.3, linestyles="-")
     for index, points in enumerate(paths):
         label = f"seed {index}" + (" (diverged)" if diverged[index] else "")
         ax.plot(*points.T, label=label, lw=1.1, markevery=[-1], **_style(index))
     for label, (where, marker, size) in landmarks.items():
         ax.plot(*where, marker, color="black", markersize=size, label=label, zorder=1.9)
     ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], aspect="equal")
-    _finish(ax, "first coordinate", "second coordinate").grid(False)
+    ax.set(xlabel="first coordinate", ylabel="second coordinate")
+    ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
