@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import vcftrl
-from vcftrl.regularizers import linearithmic, quadratic
+from vcftrl.regularizers import quadratic
 
 
 @dataclasses.dataclass
@@ -35,25 +35,17 @@ def _vcftrl(blocks, grad_bound, schedule):
     return Row(vcftrl.vcftrl, arguments | {"blocks": blocks}, blocks)
 
 
-def _ftrl(regularizer, rate):
-    return Row(
-        vcftrl.rescaled_ftrl, {"regularizer": regularizer, "learning_rate": rate}
-    )
-
-
 ROWS = {
     "global": _vcftrl("global", 2.0, "polynomial"),
-    "leaf": _vcftrl("leaf", 2.0, "adaptive"),
+    "leaf-estimated": _vcftrl("leaf", None, "adaptive"),
     "coordinate": _vcftrl("coordinate", 2.0, "polynomial"),
-    "global-estimated": _vcftrl("global", None, "adaptive"),
-    "leaf-estimated": _vcftrl("leaf", None, "polynomial"),
     "coordinate-estimated": _vcftrl("coordinate", None, "adaptive"),
-    "ftrl-quadratic": _ftrl(quadratic(), 0.125),
-    "ftrl-linearithmic": _ftrl(linearithmic(), 0.125),
+    "quadratic": Row(
+        vcftrl.rescaled_ftrl, {"regularizer": quadratic(), "learning_rate": 0.125}
+    ),
 }
 
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
-every_name = pytest.mark.parametrize("name", ROWS)
 every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
 
 

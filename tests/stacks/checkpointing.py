@@ -19,7 +19,8 @@ import vcftrl
 from tests.optimizers import ROWS, example_params, step
 
 OPTIMIZERS = {name: row() for name, row in ROWS.items()} | {
-    "averaged": optax.chain(ROWS["global"](), vcftrl.track_average())
+    "linearithmic": vcftrl.rescaled_ftrl(vcftrl.regularizers.linearithmic(), 0.125),
+    "averaged": optax.chain(ROWS["global"](), vcftrl.track_average()),
 }
 
 
