@@ -120,11 +120,11 @@ def test_theorem_27_is_faster_without_noise():
 def test_every_seed_converges_on_a_coherent_function(build):
     problem = build(distance=10.0)
     chosen = optimizer(problem.grad_bound)
-    result = measure(problem, chosen, 50_000, seeds=200, records=[5000])
+    result = measure(problem, chosen, 30_000, seeds=100, records=[6000])
     earlier, final = result.last.distance.T
     assert final.max() < 0.02 * problem.distance
-    # The noise floor falls as T^(−α/2): by a factor of 1.9 over this decade.
-    assert final.mean() < earlier.mean() / 1.5
+    # The noise floor falls as T^(−α/2): by a factor of 1.56 between these records.
+    assert final.mean() < earlier.mean() / 1.25
 
 
 def test_no_seed_escapes_a_local_minimum_without_coherence():

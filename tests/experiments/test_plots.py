@@ -62,6 +62,7 @@ def test_gap_shows_mean_band_and_bounds():
     }
     band = ax.collections[0].get_paths()[0].vertices
     assert {y for x, y in band if x == 1} == {16, 80}
+    assert ax.get_xscale() == ax.get_yscale() == "log"
 
 
 def test_power_is_taken_before_the_mean():
@@ -85,6 +86,14 @@ def test_diverged_seeds_are_counted_and_stay_in_the_mean():
         "measured (3 of 11 diverged)": [[1, 3, 10], [48, 24, np.inf]]
     }
     assert "seed 0 (diverged)" in curves(plot_paths(result(gaps)))
+
+
+@pytest.mark.parametrize("gap", [0.0, np.inf])
+def test_nothing_to_put_on_a_log_scale_is_still_drawn(gap):
+    flat = result(np.full_like(GAPS, gap))
+    for ax in (plot_gap(flat), plot_gap_by_distance({"flat": [flat]})):
+        assert len(curves(ax)) == 1
+        assert ax.get_yscale() == "linear"
 
 
 def test_objective_stands_in_for_an_unknown_gap():

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
 
 from vcftrl import experiments
 from vcftrl.experiments import Problem, logistic_regression, robust_regression
@@ -98,9 +97,12 @@ def test_pseudo_huber_keeps_tiny_gaps():
 
 
 @pytest.mark.parametrize("labels", [LABELS, np.where(LABELS, 1, -1)])
-def test_logistic_minimizer_matches_scikit_learn(labels):
-    rival = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-10)
-    expected = rival.fit(FEATURES, LABELS).coef_[0]
+def test_logistic_minimizer_matches_newtons_method(labels):
+    expected = np.zeros(3)
+    for _ in range(20):
+        chances = 1 / (1 + np.exp(-FEATURES @ expected))
+        hessian = FEATURES.T * (chances * (1 - chances)) @ FEATURES
+        expected -= np.linalg.solve(hessian, (chances - LABELS) @ FEATURES)
     found = logistic_regression(FEATURES, labels).minimizer
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 

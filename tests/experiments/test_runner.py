@@ -103,6 +103,21 @@ def test_matches_a_plain_loop_for_a_pytree(optimizer):
         x, state = jax.device_get(step(x, state))
 
 
+def test_takes_multi_steps_and_callable_objects_that_hold_arrays():
+    @dataclasses.dataclass
+    class Constant:
+        gradient: np.ndarray
+
+        def __call__(self, x, key):
+            return self.gradient
+
+    every_second_step = optax.MultiSteps(UNIT_SGD, 2)
+    for slope in (1.0, 3.0):
+        problem = Problem(jnp.sum, Constant(np.full(2, slope)), np.zeros(2))
+        result = run(problem, every_second_step, 5, seeds=1)
+        np.testing.assert_array_equal(result.last.final, [[-2 * slope] * 2])
+
+
 def test_a_seed_does_not_depend_on_the_other_seeds_or_the_devices(strict):
     problem = pseudo_huber(3.0)
     few = run_on_one_device(problem, VCFTRL, 300, seeds=3, records=4)

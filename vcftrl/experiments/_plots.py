@@ -73,8 +73,6 @@ def plot_gap(
     quantity = "gap $F - F^*$" if known else "objective $F$"
     if power != 1:
         quantity = f"$(F - F^*)^{{{power:.3g}}}$"
-    positive = known or all((values > 0).all() for values in curves)
-    ax.set(xscale="log", yscale="log" if positive else "linear")
     return _finish(ax, "step $T$", f"{quantity}, {iterate} iterate")
 
 
@@ -113,7 +111,6 @@ def plot_gap_by_distance(
     for name, (x, gaps) in sweeps.items():
         _draw_seeds(ax, x, gaps, _label(name, results[name]), markevery=1)
     _draw_bounds(ax, distances, lines)
-    ax.set(xscale="log", yscale="log")
     return _finish(
         ax, r"distance $\|x^* - x_0\|$", f"final gap $F - F^*$, {iterate} iterate"
     )
@@ -163,7 +160,8 @@ def plot_paths(
     ground = (xs, ys, heights.reshape(ys.size, xs.size))
     bands = ax.contourf(*ground, levels=20, cmap="gray")
     # Only the light half of the greys, so that the paths stand out.
-    bands.set_clim(2 * bands.zmin - bands.zmax, bands.zmax)
+    lowest, highest = bands.get_clim()
+    bands.set_clim(2 * lowest - highest, highest)
     ax.contour(bands, colors="0.35", linewidths=0.3, linestyles="-")
     for index, points in enumerate(paths):
         label = f"seed {index}" + (" (diverged)" if diverged[index] else "")
@@ -273,7 +271,15 @@ def _draw_bounds(ax: Axes, x: np.ndarray, bounds: Mapping[str, np.ndarray]) -> N
         ax.plot(x[order], values[order], color="black", ls=dash, lw=1.2, label=name)
 
 
+def _scale(values: np.ndarray) -> str:
+    """Logarithmic, unless that would hide negative values or leave nothing."""
+    return "log" if (values > 0).any() and (values >= 0).all() else "linear"
+
+
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    xs, ys = np.concatenate([np.asarray(line.get_xydata()) for line in ax.lines]).T
+    drawn = np.isfinite(ys)
+    ax.set(xscale=_scale(xs[drawn]), yscale=_scale(ys[drawn]))
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(True, alpha=0.25)
     ax.legend(fontsize="small")

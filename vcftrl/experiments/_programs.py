@@ -205,4 +205,20 @@ def _strongly_typed(leaf: jax.Array) -> jax.Array:
 
 
 def _as_pytree(function: Callable[..., Any]) -> Partial:
-    return function if isinstance(function, Partial) else Partial(function)
+    return function if isinstance(function, Partial) else Partial(_ByIdentity(function))
+
+
+class _ByIdentity:
+    """Lets jit's cache compare callable objects that hold arrays."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.function is other.function

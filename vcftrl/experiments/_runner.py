@@ -123,7 +123,8 @@ def run(
 def _check_types(problem: Any, optimizer: Any, weights: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}.")
-    if not isinstance(optimizer, optax.GradientTransformation):
+    # optax.MultiSteps has the two methods without being a GradientTransformation.
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             "optimizer must be an Optax transformation, such as optax.sgd(0.1), got "
             f"{type(optimizer).__name__}."
