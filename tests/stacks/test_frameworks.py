@@ -16,4 +16,4 @@ def examples():
 def test_learns_the_digits(examples, framework, row):
     accuracy, report = examples[f"train_{framework}"](row())
     assert accuracy > 0.7  # chance is 0.1
-    assert (report.step, report.skipped_steps) == (300, 0)
+    assert (report.step, report.skipped_steps) == (750, 0)
