@@ -59,8 +59,8 @@ def bare_loop(
 
 def cheap_key(key: jax.Array, count: jax.Array) -> jax.Array:
     """Adds the count to the key's data, as the runner does, instead of hashing."""
-    increment = jnp.array([0, 1], jnp.uint32) * count
-    return jax.random.wrap_key_data(jax.random.key_data(key) + increment)
+    high, low = jax.random.key_data(key)
+    return jax.random.wrap_key_data(jnp.stack([high, low + count]))
 
 
 def runner(

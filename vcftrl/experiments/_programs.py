@@ -119,10 +119,15 @@ def _advance_seed(
     # A step only adds to a plain sum, which is cheap. That sum stays accurate because
     # it is short and holds offsets from this stretch's first point.
     anchor = _widen(seed.params)
+    high, low = seed.key
 
     def step(t: jax.Array, carry: Any) -> Any:
         params, state, offsets, total = carry
-        params, state = _step(setup, oracle, params, state, seed.key, t)
+        # Consecutive Threefry keys give independent streams, as consecutive integer
+        # seeds do, so adding t saves the hash that fold_in would spend on every step.
+        words = jnp.stack([high, low + t.astype(jnp.uint32)])
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        params, state = _step(setup, oracle, params, state, key)
         weight = _weight(setup, t)  # of x_{t+1}
         offsets = jax.tree.map(
             lambda so_far, x, origin: (
@@ -151,13 +156,9 @@ def _advance_seed(
 
 
 def _step(
-    setup: Setup, oracle: Oracle, params: Any, state: Any, key: jax.Array, t: jax.Array
+    setup: Setup, oracle: Oracle, params: Any, state: Any, key: jax.Array
 ) -> tuple[Any, optax.OptState]:
-    # Consecutive Threefry keys give independent streams, as consecutive integer seeds
-    # do, so adding t saves the hash that fold_in would spend on every step.
-    words = key + jnp.array([0, 1], jnp.uint32) * t.astype(jnp.uint32)
-    step_key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    grad = oracle.stochastic_gradient(params, step_key)
+    grad = oracle.stochastic_gradient(params, key)
     _arguments.check_shaped_like_start("stochastic_gradient", grad, params)
     grad = jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), grad, params)
     # Line searches need the value. For the rest, the compiler deletes it.
