@@ -51,11 +51,11 @@ def wrong_bounds(steps: int = 10_000) -> None:
 
 def near_start(steps: int = 10_000) -> None:
     """Prints the table for `initial_scale`."""
-    problem = pseudo_huber(0.01, 10, noise_std=1.0)
-    print(f"\nMinimizer 0.01 away, {steps:,} steps, median of {SEEDS} seeds\n")
+    problem = pseudo_huber(0.1, 10, noise_std=1.0)
+    print(f"\nMinimizer 0.1 away, {steps:,} steps, median of {SEEDS} seeds\n")
     print("| `initial_scale` | farthest from the minimizer | distance left |")
     print("|---|---|---|")
-    for scale in (10.0, 1.0, 0.1, 0.01):
+    for scale in (100.0, 10.0, 1.0, 0.1, 0.01):
         distances, _ = train(problem, vcftrl.vcftrl(2.0, initial_scale=scale), steps)
         farthest, last = np.median(distances.max(axis=1)), np.median(distances[:, -1])
         print(f"| {scale} | {farthest:.2g} | {last:.2g} |")

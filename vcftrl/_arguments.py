@@ -15,11 +15,11 @@ def check_number(
     name: str, value: Any, is_valid: Callable[[float], bool], wanted: str
 ) -> None:
     """Raises unless `value` is a scalar that is traced or passes `is_valid`."""
-    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-    dtype = value.dtype if is_array else type(value)
-    if dtype not in (int, float) and not (
-        is_array and jnp.issubdtype(dtype, jnp.number)
-    ):
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        is_number = jnp.issubdtype(value.dtype, jnp.number)
+    else:
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not is_number:
         raise TypeError(f"{name} must be {wanted}; got {value!r}.")
     if np.shape(value) != ():
         raise ValueError(
@@ -31,13 +31,13 @@ def check_number(
     # optax.inject_hyperparams makes numbers complex when the parameters are.
     number = complex(np.asarray(value))
     if number.imag or not is_valid(number.real):
-        hint = (
-            f" If optax.inject_hyperparams rounded it to {dtype}, give that wrapper "
-            "hyperparam_dtype=jnp.float32."
-            if is_half_precision(value)
-            else ""
-        )
-        raise ValueError(f"{name} must be {wanted}; got {value}.{hint}")
+        message = f"{name} must be {wanted}; got {value}."
+        if is_half_precision(value):
+            message += (
+                " If optax.inject_hyperparams rounded it to half precision, give that "
+                "wrapper hyperparam_dtype=jnp.float32."
+            )
+        raise ValueError(message)
 
 
 def check_positive(name: str, value: Any, alternative: str = "") -> None:

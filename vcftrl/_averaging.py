@@ -37,7 +37,8 @@ def _init(params: Tree) -> AverageState:
 
 @jax.jit
 def _update(given: ArrayLike, params: Tree, state: AverageState) -> AverageState:
-    weight = jnp.maximum(_arguments.as_real(given, state.total_weight.dtype), 0)
+    weight = _arguments.as_real(given, state.total_weight.dtype)
+    weight = jnp.where(jnp.isfinite(weight) & (weight > 0), weight, 0)
     total_weight = _summation.add(state.total_weight, weight, state.phase)
     # Until a step has had weight, the mean is simply the latest point.
     is_first = state.total_weight == 0
@@ -65,8 +66,8 @@ def _update(given: ArrayLike, params: Tree, state: AverageState) -> AverageState
 
 def _round_like(value: jax.Array, like: jax.Array) -> jax.Array:
     # XLA may drop a cast down and up again, but not this.
-    limits = jnp.finfo(like.dtype)
-    return jax.lax.reduce_precision(value, limits.nexp, limits.nmant)
+    exponent_bits = jnp.finfo(value.dtype).nexp  # fewer would flush subnormals
+    return jax.lax.reduce_precision(value, exponent_bits, jnp.finfo(like.dtype).nmant)
 
 
 def track_average(
@@ -82,7 +83,8 @@ def track_average(
     Args:
         weights: An Optax schedule for $w_t \ge 0$, whose first step is count 0, or
             `None` for the uniform mean. The weighted bounds use the optimizer's own
-            schedule, such as `vcftrl.schedules.polynomial(alpha)`.
+            schedule, such as `vcftrl.schedules.polynomial(alpha)`. A negative or
+            non-finite value counts as 0.
 
     Returns:
         A transformation whose state `vcftrl.averaged_params` reads.

@@ -26,7 +26,8 @@ def zeros(blocks: Blocks, tree: Tree) -> PerBlock:
     """Returns a zero for each block of `tree`."""
     if blocks == "coordinate":
         return jax.tree.map(_leaves.zeros_like, tree)
-    shape = () if blocks == "global" else (len(jax.tree.leaves(tree)),)
+    # An empty tree gets one entry, because Orbax cannot save an empty array.
+    shape = () if blocks == "global" else (max(len(jax.tree.leaves(tree)), 1),)
     return jnp.zeros(shape, _leaves.working_dtype(tree))
 
 

@@ -56,14 +56,12 @@ class Custom:
         """Returns the change in the conjugate's gradient, and the next state."""
         regularizer = self._unpack()
 
-        def unless_skipped(new: Any, old: Any) -> Any:
-            return jax.tree.map(
-                lambda n, o: jnp.where(round_.skipped, o, jnp.asarray(n, o.dtype)),
-                new,
-                old,
-            )
+        def unless_skipped(new: Tree, old: Tree) -> Tree:
+            return jax.tree.map(lambda n, o: jnp.where(round_.skipped, o, n), new, old)
 
-        inner = unless_skipped(regularizer.update(state.inner, round_.ell), state.inner)
+        inner = regularizer.update(state.inner, round_.ell)
+        inner = jax.tree.map_with_path(_keep_type, inner, state.inner)
+        inner = unless_skipped(inner, state.inner)
         old_offset, offset = (
             _leaves.working_copy(
                 regularizer.conjugate_gradient(theta, at), "conjugate_gradient", theta
@@ -81,6 +79,20 @@ class Custom:
         return jax.tree.map(
             lambda x: x.value if is_static(x) else x, self.packed, is_leaf=is_static
         )
+
+
+def _keep_type(path: Any, new: Any, old: jax.Array) -> jax.Array:
+    new = jnp.asarray(new)
+    is_truncated = jnp.issubdtype(new.dtype, jnp.inexact) and not jnp.issubdtype(
+        old.dtype, jnp.inexact
+    )
+    if is_truncated or new.shape != old.shape:
+        raise TypeError(
+            f"The regularizer's update turns state{jax.tree_util.keystr(path)} from "
+            f"{old.dtype}{list(old.shape)} into {new.dtype}{list(new.shape)}. Give it "
+            "the second type in init, for instance by writing 0.0 for 0."
+        )
+    return new.astype(old.dtype)
 
 
 @jax.tree_util.register_static

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from vcftrl import _blocks, _linearithmic
-from vcftrl._blocks import Blocks, PerBlock
+from vcftrl._auto import AutoState
+from vcftrl._blocks import PerBlock
 from vcftrl._custom import CustomState
 from vcftrl._ftrl import FTRLState, RescaledFTRLState
 from vcftrl._search import find_state
@@ -22,7 +23,8 @@ class Diagnostics(NamedTuple):
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
-            the rate on the gradient, times the ratio of x − x_0 to θ.
+            the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
+            learned step size before decay, in the units of the parameters.
         grad_bound: The G in use, or infinity where nothing bounds the gradient.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
@@ -92,13 +94,28 @@ def _read_vcftrl(state: VCFTRLState) -> Diagnostics:
     )
 
 
+def _read_auto(state: AutoState) -> Diagnostics:
+    learners = _read_vcftrl(state.learners)
+    farthest = _blocks.largest(_blocks.norms("coordinate", state.offset))
+    # The learners skip a round only when the slope that they are shown overflows.
+    held_back = learners.saturated | (learners.skipped_steps > 0)
+    return learners._replace(
+        distance=_blocks.total_norm(state.offset),
+        effective_step_size=_blocks.largest(state.best_bets.combined()),
+        grad_bound=_blocks.largest(state.bound),
+        max_grad_norm=state.max_grad_norm,
+        skipped_steps=state.skipped_steps,
+        saturated=held_back | (farthest >= state.ceiling),
+    )
+
+
 def _read_ftrl(state: FTRLState, rates: Callable[[PerBlock], PerBlock]) -> Diagnostics:
     theta, regularizer = state.theta, state.regularizer_state
     if isinstance(regularizer, CustomState):
         distance, saturated = regularizer.distance, jnp.zeros((), bool)
         gains = distance / infinite_if_zero(_blocks.total_norm(theta))
     else:
-        blocks = _blocks_of(regularizer)
+        blocks = regularizer.blocks
         gains = _linearithmic.gains(_blocks.norms(blocks, theta), regularizer)
         distance = _blocks.total_norm(_blocks.multiply(blocks, gains, theta))
         saturated = regularizer.saturated
@@ -115,18 +132,13 @@ def _read_ftrl(state: FTRLState, rates: Callable[[PerBlock], PerBlock]) -> Diagn
     )
 
 
-def _blocks_of(state: _linearithmic.LinearithmicState) -> Blocks:
-    if state.gain is None:
-        return "coordinate"
-    return "leaf" if state.gain.ndim else "global"
-
-
 def _per_block(values: Any, like: PerBlock) -> PerBlock:
     is_shared = isinstance(values, jax.Array) and values.ndim == 0
     return _blocks.fill(values, like) if is_shared else values
 
 
 _READERS: dict[type, Callable[[Any], Diagnostics]] = {
+    AutoState: _read_auto,
     RescaledFTRLState: _read_rescaled_ftrl,
     VCFTRLState: _read_vcftrl,
 }

@@ -41,7 +41,7 @@ class Gradient(NamedTuple):
     norms: PerBlock  # 0 in a skipped block
     max_norm: jax.Array
     skipped: PerBlock
-    largest_finite: float  # in the dtypes that it came in
+    largest_finite: float  # in its dtypes, and in the parameters' if those are known
 
 
 def start(leader: Leader, params: Tree) -> FTRLState:
@@ -57,13 +57,13 @@ def start(leader: Leader, params: Tree) -> FTRLState:
     )
 
 
-def measure(blocks: Blocks, grads: Tree, theta: Tree) -> Gradient:
+def measure(blocks: Blocks, grads: Tree, theta: Tree, coarse: Tree = None) -> Gradient:
     """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
     tree = _leaves.working_copy(grads, "grads", theta)
     norms = _blocks.norms(blocks, tree)
     skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
     norms = jax.tree.map(_zero_where, skipped, norms)
-    largest_finite = min(map(_leaves.largest_finite, (grads, theta)))
+    largest_finite = _leaves.largest_finite((grads, theta, coarse))
     return Gradient(tree, norms, _blocks.largest(norms), skipped, largest_finite)
 
 
@@ -126,7 +126,11 @@ def _update(
     leader: Leader, rate: ArrayLike, grads: Tree, state: RescaledFTRLState, coarse: Tree
 ) -> tuple[Tree, RescaledFTRLState]:
     last_rate = _arguments.as_real(rate, state.last_rate.dtype)
-    gradient = measure(leader.blocks, grads, state.ftrl.theta)
+    gradient = measure(leader.blocks, grads, state.ftrl.theta, coarse)
+    skipped = jax.tree.map(
+        lambda flag: flag | ~jnp.isfinite(last_rate), gradient.skipped
+    )
+    gradient = gradient._replace(skipped=skipped)
     rates = _blocks.fill(last_rate, gradient.norms)
     move, ftrl = play(leader, state.ftrl, gradient, rates)
     return _rounding.as_updates(move, grads, coarse, ftrl.phase), RescaledFTRLState(
@@ -144,8 +148,8 @@ def rescaled_ftrl(
     x_{t+1} = x_0 + \nabla\phi_{t+1}^*(\theta_t).
     $$
 
-    No gradient is clipped. A non-finite one gives a zero update and is counted in
-    `vcftrl.diagnostics`.
+    No gradient is clipped. A non-finite gradient or learning rate gives a zero
+    update and is counted in `vcftrl.diagnostics`.
 
     Args:
         regularizer: One from `vcftrl.regularizers`, or your own `Regularizer`.
@@ -187,6 +191,6 @@ def rescaled_ftrl(
     ) -> tuple[optax.Updates, RescaledFTRLState]:
         rate = _arguments.evaluate(learning_rate, state.ftrl.count)
         settings = _arguments.host_numbers_as(state.last_rate.dtype, (leader, rate))
-        return _update(*settings, updates, state, _rounding.coarse(params))
+        return _update(*settings, updates, state, _rounding.coarse(params, updates))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -88,8 +88,8 @@ def is_half_precision(value: Any) -> bool:
 
 def largest_finite(tree: Tree) -> float:
     """Returns the largest number that every leaf's dtype can hold."""
-    dtypes = {working_dtype(tree), *(leaf.dtype for leaf in jax.tree.leaves(tree))}
-    return min(float(jnp.finfo(dtype).max) for dtype in dtypes)
+    limits = [float(jnp.finfo(leaf.dtype).max) for leaf in jax.tree.leaves(tree)]
+    return min(limits, default=float(np.finfo(np.float32).max))
 
 
 def _stack_parts(leaf: jax.Array) -> jax.Array:

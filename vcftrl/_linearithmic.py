@@ -27,6 +27,13 @@ class LinearithmicState(NamedTuple):
     log_ceiling: jax.Array  # where ε ψ* stops growing, short of overflow
     saturated: jax.Array
 
+    @property
+    def blocks(self) -> Blocks:
+        """The block mode that made this state."""
+        if self.gain is None:
+            return "coordinate"
+        return "leaf" if self.gain.ndim else "global"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -14,25 +14,31 @@ from vcftrl import _leaves, _summation
 from vcftrl._leaves import Tree
 
 
-def coarse(params: Tree) -> dict[str, Any]:
-    """Returns the half-precision parameters by path. The rest may be anything."""
+def coarse(params: Tree, grads: Tree = None) -> dict[str, Any]:
+    """Returns the parameters' arrays by path, if any half precision is involved."""
+    if not any(map(_leaves.is_half_precision, jax.tree.leaves((params, grads)))):
+        return {}
     return {
         jax.tree_util.keystr(path): leaf
         for path, leaf in jax.tree.leaves_with_path(params)
-        if _leaves.is_half_precision(leaf)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     }
 
 
 def as_updates(
     move: Tree, grads: Tree, coarse_params: dict[str, Any], phase: jax.Array
 ) -> Tree:
-    """Returns a move in the gradients' dtypes, given the result of `coarse`."""
+    """Returns a move in the gradients' dtypes, or the parameters' where wider."""
 
-    def round_leaf(path: Any, leaf: jax.Array) -> jax.Array:
+    def as_update(path: Any, leaf: jax.Array, grad: jax.Array) -> jax.Array:
         param = coarse_params.get(jax.tree_util.keystr(path))
-        return leaf if param is None else _keep_small(leaf, param, phase)
+        if _leaves.is_half_precision(param):
+            leaf = _keep_small(leaf, param, phase)
+        elif param is not None and _leaves.is_half_precision(grad):
+            grad = param
+        return _leaves.cast_like(leaf, grad)
 
-    return _leaves.cast_like(jax.tree.map_with_path(round_leaf, move), grads)
+    return jax.tree.map_with_path(as_update, move, grads)
 
 
 @jax.jit

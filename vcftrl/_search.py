@@ -20,4 +20,13 @@ def find_state(state: Any, types: tuple[type, ...], made_by: str) -> Any:
             f"Found {len(found)} states of {made_by}, at {places}. Pass the part "
             "that holds the one you want."
         )
-    return found[0][1]
+    return jax.tree.map(_unbox, found[0][1], is_leaf=_is_array_like)
+
+
+def _is_array_like(node: Any) -> bool:
+    return hasattr(node, "dtype") and len(jax.tree.leaves(node)) == 1
+
+
+def _unbox(node: Any) -> Any:
+    # Flax NNX puts each array of an optimizer's state in a variable of its own.
+    return jax.tree.leaves(node)[0]

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding, _summation, schedules
 from vcftrl._arguments import as_real
@@ -16,20 +16,17 @@ from vcftrl._linearithmic import Linearithmic
 
 _NAMED_SCHEDULES = ("polynomial", "adaptive")
 
-# A gradient normalized to G measures a few last bits above it, and is not counted.
-_CLIPPING_MARGIN = 16
-
 
 class AdaptiveState(NamedTuple):
     """What the adaptive schedule depends on."""
 
     squared_sum: PerBlock  # Σ ‖g‖² / G²
-    alpha: jax.Array
+    exponent: jax.Array  # α, under a name that an injected `alpha` does not share
 
     def values(self) -> PerBlock:
         """Returns each block's a_t for the coming step."""
         return jax.tree.map(
-            lambda total: (2 + total) ** -self.alpha.astype(total.dtype),
+            lambda total: (2 + total) ** -self.exponent.astype(total.dtype),
             self.squared_sum,
         )
 
@@ -80,29 +77,62 @@ def _update(
     state: VCFTRLState,
     coarse: Tree,
 ) -> tuple[Tree, VCFTRLState]:
+    _check_layout(settings, state)
     ftrl = state.ftrl
-    gradient = _ftrl.measure(settings.regularizer.blocks, grads, ftrl.theta)
-    bound, divisors, clipped = _apply_bound(settings.grad_bound, state.bound, gradient)
+    gradient = _ftrl.measure(settings.regularizer.blocks, grads, ftrl.theta, coarse)
+    bound, divisors = _apply_bound(settings.grad_bound, state.bound, gradient)
     values, schedule_state = _apply_schedule(settings, given, state, gradient, divisors)
     rates = jax.tree.map(jnp.divide, values, divisors)
     move, ftrl = _ftrl.play(settings.regularizer, ftrl, gradient, rates)
-    clipped_steps = _ftrl.count_if(clipped, state.clipped_steps)
+    clipped_steps = state.clipped_steps
+    if settings.grad_bound is not None:
+        clipped = gradient.max_norm > bound * _clipping_margin(grads)
+        clipped_steps = _ftrl.count_if(clipped, clipped_steps)
     state = VCFTRLState(ftrl, bound, schedule_state, clipped_steps)
     return _rounding.as_updates(move, grads, coarse, ftrl.phase), state
 
 
+def _check_layout(settings: _Settings, state: VCFTRLState) -> None:
+    """Raises if the state was made by an optimizer that keeps other sums."""
+    blocks = state.ftrl.regularizer_state.blocks
+    is_adaptive = isinstance(state.schedule_state, AdaptiveState)
+    needs_own_bounds = settings.grad_bound is None and blocks != "global"
+    bounds_like = state.ftrl.regularizer_state.q if needs_own_bounds else 0.0
+    for name, fits in {
+        "blocks": blocks == settings.regularizer.blocks,
+        "schedule": is_adaptive == (settings.schedule_name == "adaptive"),
+        "grad_bound": _shapes(state.bound) == _shapes(bounds_like),
+    }.items():
+        if not fits:
+            raise ValueError(
+                f"This state was made with another kind of {name}. Build the optimizer "
+                "as it was built then, or call init again."
+            )
+
+
+def _shapes(tree: Tree) -> list[tuple[int, ...]]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def _apply_bound(
     grad_bound: ArrayLike | None, old_bound: PerBlock, gradient: _ftrl.Gradient
-) -> tuple[PerBlock, PerBlock, ArrayLike]:
-    """Returns G, divisors that take each block into the unit ball, and if any clips."""
-    if grad_bound is None:
-        bound = jax.tree.map(jnp.maximum, old_bound, gradient.norms)
-        return bound, jax.tree.map(infinite_if_zero, bound), False
-    bound = as_real(grad_bound, old_bound.dtype)
+) -> tuple[PerBlock, PerBlock]:
+    """Returns G, and divisors that take each block into the unit ball."""
     norms = gradient.norms
-    divisors = jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
-    margin = 1 + _CLIPPING_MARGIN * float(jnp.finfo(bound.dtype).eps)
-    return bound, divisors, gradient.max_norm > bound * margin
+    if grad_bound is None:
+        bound = jax.tree.map(jnp.maximum, old_bound, norms)
+        return bound, jax.tree.map(infinite_if_zero, bound)
+    bound = as_real(grad_bound, old_bound.dtype)
+    return bound, jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
+
+
+def _clipping_margin(grads: Tree) -> float:
+    """Returns how far above G rounding can leave a gradient normalized to G."""
+    coarsest = max(
+        (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(grads)), default=0
+    )
+    summing = 16 * jnp.finfo(_leaves.working_dtype(grads)).eps
+    return 1 + float(summing) + 2 * coarsest
 
 
 def infinite_if_zero(bound: jax.Array) -> jax.Array:
@@ -122,7 +152,7 @@ def _apply_schedule(
     dtype = gradient.max_norm.dtype
     alpha = as_real(settings.alpha, dtype)
     if isinstance(state.schedule_state, AdaptiveState):
-        adaptive = state.schedule_state._replace(alpha=alpha)
+        adaptive = state.schedule_state._replace(exponent=alpha)
         squared_sum = jax.tree.map(
             lambda total, norm, divisor: _summation.add(
                 total, jnp.square(norm / divisor), state.ftrl.phase
@@ -217,7 +247,10 @@ def vcftrl(
 
     def init(params: optax.Params) -> VCFTRLState:
         _leaves.check_inexact(params, "params")
-        return _init(settings, params)
+        state = _init(settings, params)
+        if grad_bound is not None:
+            _check_measurable(grad_bound, state.ftrl.max_grad_norm.dtype)
+        return state
 
     def update(
         updates: optax.Updates,
@@ -228,7 +261,7 @@ def vcftrl(
         given = None if name else _arguments.evaluate(schedule, state.ftrl.count)
         dtype = state.ftrl.max_grad_norm.dtype
         arguments = _arguments.host_numbers_as(dtype, (settings, given))
-        return _update(*arguments, updates, state, _rounding.coarse(params))
+        return _update(*arguments, updates, state, _rounding.coarse(params, updates))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -240,3 +273,13 @@ def _check_schedule(schedule: Any) -> None:
     elif not callable(schedule):
         wanted = f"'polynomial', 'adaptive', {others}"
         _arguments.check_number("schedule", schedule, lambda a: 0 <= a <= 1, wanted)
+
+
+def _check_measurable(grad_bound: ArrayLike, dtype: DTypeLike) -> None:
+    """Raises if gradients the size of G would underflow in a sum of squares."""
+    limits = jnp.finfo(dtype)
+    low, high = 100 * float(limits.tiny) ** 0.5, float(limits.max)
+    wanted = f"from {low:.0e} to {high:.0e} in {limits.dtype}: rescale the loss"
+    _arguments.check_number(
+        "grad_bound", grad_bound, lambda g: low <= g <= high, wanted
+    )

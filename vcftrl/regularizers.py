@@ -1,7 +1,7 @@
 """Regularizers for `vcftrl.rescaled_ftrl`, and the protocol for writing one."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -83,18 +83,26 @@ def quadratic(strength: optax.ScalarOrSchedule = 1.0) -> Regularizer:
     return _Quadratic(strength)
 
 
+class _QuadraticState(NamedTuple):
+    rounds: jax.Array
+    gain: jax.Array  # 1/λ; stored, since `optax.inject_hyperparams` may change λ
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Quadratic:
     strength: optax.ScalarOrSchedule
 
-    def init(self, theta: Any) -> jax.Array:
-        return jnp.zeros((), jnp.int32)
+    def init(self, theta: Any) -> _QuadraticState:
+        dtype = _leaves.working_dtype(theta)
+        return _QuadraticState(jnp.zeros((), jnp.int32), jnp.zeros((), dtype))
 
-    def update(self, state: jax.Array, ell: Any) -> Any:
-        return optax.safe_increment(state)
+    def update(self, state: _QuadraticState, ell: Any) -> _QuadraticState:
+        strength = _arguments.evaluate(self.strength, state.rounds)
+        return _QuadraticState(
+            rounds=jnp.asarray(optax.safe_increment(state.rounds)),
+            gain=1 / _arguments.as_real(strength, state.gain.dtype),
+        )
 
-    def conjugate_gradient(self, theta: Any, state: jax.Array) -> Any:
-        strength = _arguments.evaluate(self.strength, jnp.maximum(state - 1, 0))
-        gain = 1 / _arguments.as_real(strength, _leaves.working_dtype(theta))
-        return _blocks.multiply("global", gain, theta)
+    def conjugate_gradient(self, theta: Any, state: _QuadraticState) -> Any:
+        return _blocks.multiply("global", state.gain, theta)

@@ -98,3 +98,14 @@ def test_errors():
         vcftrl.averaged_params((state, state))
     with pytest.raises(TypeError, match="params has dtype int32"):
         tracker.init(jnp.arange(2))
+
+
+def test_float16_subnormals_survive():
+    assert mean_of(np.full(5, 5e-5, np.float16)) == np.float16(5e-5)
+
+
+def test_unusable_weights_count_as_zero():
+    weights = jnp.array([1, jnp.nan, -1, jnp.inf, 1])
+    optimizer = optax.chain(optax.sgd(1.0), vcftrl.track_average(lambda n: weights[n]))
+    _, state = replay(optimizer, jnp.zeros(()), -jnp.ones(5))
+    assert_close(vcftrl.averaged_params(state), np.mean([0, 4]))

@@ -81,9 +81,11 @@ def test_batched_state_gives_one_report_a_seed(row):
     assert_close(at(vcftrl.diagnostics(states), 1), vcftrl.diagnostics(at(states, 1)))
 
 
-def test_a_gradient_clipped_to_the_bound_beforehand_is_not_counted():
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_gradient_clipped_to_the_bound_beforehand_is_not_counted(dtype):
     optimizer = optax.chain(optax.clip_by_global_norm(0.3), vcftrl.vcftrl(0.3))
-    _, state = replay(optimizer, jnp.zeros(50), random_grads(jnp.zeros(50), steps=200))
+    params = jnp.zeros(50, dtype)
+    _, state = replay(optimizer, params, random_grads(params, steps=200))
     assert vcftrl.diagnostics(state).clipped_steps == 0
 
 

@@ -107,3 +107,26 @@ def test_gradients_in_another_container():
     optimizer = vcftrl.vcftrl(1.0)
     with pytest.raises(ValueError, match=r"got PyTreeDef.*same tree as to init"):
         optimizer.update((1.0,), optimizer.init([1.0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "made_with", "used_with"),
+    [
+        ("schedule", {}, {"schedule": "adaptive"}),
+        ("schedule", {"schedule": "adaptive"}, {"schedule": 0.0}),
+        ("blocks", {}, {"blocks": "leaf"}),
+        ("grad_bound", {"blocks": "leaf"}, {"blocks": "leaf", "grad_bound": None}),
+    ],
+)
+def test_state_of_another_optimizer(name, made_with, used_with):
+    params = example_params()
+    state = vcftrl.vcftrl(1.0, **made_with).init(params)
+    with pytest.raises(ValueError, match=f"another kind of {name}"):
+        vcftrl.vcftrl(**{"grad_bound": 1.0} | used_with).update(params, state)
+
+
+def test_a_bound_too_small_to_measure_gradients_against(x64):
+    optimizer = vcftrl.vcftrl(1e-20)
+    assert vcftrl.diagnostics(optimizer.init(jnp.zeros(2))).grad_bound == 1e-20
+    with pytest.raises(ValueError, match=r"grad_bound .* float32: rescale the loss"):
+        optimizer.init(jnp.zeros(2, jnp.float32))

@@ -77,10 +77,21 @@ def assert_same_path(actual, expected):
     assert_close(actual, expected, rtol=0, atol=2e-5 * (1 + np.abs(expected).max()))
 
 
-@given(optimizers, sequences, vectors)
-def test_translation(optimizer, grads, shift):
-    path, _ = replay(optimizer, jnp.zeros(DIMENSION), grads)
-    assert_same_path(replay(optimizer, shift, grads)[0] - shift, path)
+@jax.jit(static_argnums=0)
+def chase(optimizer, start, targets):
+    """Returns the path on gradients that depend on the iterate."""
+
+    def body(carry, target):
+        carry = step(optimizer, *carry, jnp.tanh(carry[0] - target))
+        return carry, carry[0]
+
+    return jax.lax.scan(body, (start, optimizer.init(start)), targets)[1]
+
+
+@given(st.sampled_from(OPTIMIZERS[:3:2]), sequences, vectors)
+def test_translation(optimizer, targets, shift):
+    path = chase(optimizer, np.zeros(DIMENSION, np.float32), targets)
+    assert_same_path(chase(optimizer, shift, targets + shift) - shift, path)
 
 
 @given(optimizers, sequences, st.integers(0, 2**31))

@@ -21,14 +21,14 @@ from tests.optimizers import (
 )
 
 
-def final_offset(grads, schedule):
-    """The last iterate for G = 1 and α = 0.55, from float64 sums."""
+def final_offset(grads, schedule, alpha=0.55):
+    """The last iterate for G = 1, from float64 sums."""
     grads = grads.astype(np.float64)
     squares = np.sum(grads**2, axis=1)
     clock = np.arange(1, len(grads) + 1)
     if schedule == "adaptive":
         clock = 2 + np.cumsum(squares) - squares
-    rates = clock**-0.55
+    rates = clock**-alpha
     terms = rates**2 * squares
     s_squared = 4 + np.cumsum(terms)
     return reference.offset(-rates @ grads, s_squared[-1], np.sum(terms / s_squared))
@@ -54,6 +54,19 @@ def test_a_million_float32_steps(blocks, schedule, norm, noise):
     parts = np.hsplit(grads, 1 if blocks == "global" else 3)
     expected = np.concatenate([final_offset(part, schedule) for part in parts])
     assert np.linalg.norm(path[-1] - expected) < 5e-4 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("alpha", [0.75, 1.0])
+def test_a_million_float32_updates_too_small_for_float32_parameters(alpha):
+    grads = np.full((10**6, 1), 1 / 20, np.float32)
+    optimizer = vcftrl.vcftrl(1.0, alpha)
+    _, updates = jax.lax.scan(
+        lambda state, g: optimizer.update(g, state)[::-1],
+        optimizer.init(grads[0]),
+        grads,
+    )
+    expected = final_offset(grads, "polynomial", alpha)
+    assert_close(np.asarray(updates, np.float64).sum(0), expected, rtol=5e-4, atol=0)
 
 
 @every_optimizer

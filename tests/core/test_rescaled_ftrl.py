@@ -100,3 +100,27 @@ def test_a_conjugate_gradient_of_the_wrong_shape():
 
     with pytest.raises(ValueError, match=r"conjugate_gradient\['b'\] has shape \(\)"):
         path_of(vcftrl.rescaled_ftrl(Summed(), 0.5))
+
+
+def test_a_state_that_would_be_truncated():
+    class StartsAsInteger(AdaGrad):
+        def init(self, theta):
+            return {"squares": optax.tree.zeros_like(theta, int), "floor": 1.0}
+
+    with pytest.raises(TypeError, match=r"state\['squares'\]\['b'\] from int32"):
+        path_of(vcftrl.rescaled_ftrl(StartsAsInteger(), 0.5))
+
+
+def test_an_injected_strength_is_dual_averaging_too():
+    optimizer = optax.inject_hyperparams(
+        lambda strength: vcftrl.rescaled_ftrl(quadratic(strength), 1.0)
+    )(lambda n: n + 1.0)
+    path, _ = replay(optimizer, jnp.zeros(()), -jnp.arange(1.0, 5))
+    assert_close(path, np.array([1, 3 / 2, 6 / 3, 10 / 4]))
+
+
+def test_a_non_finite_learning_rate_skips_the_step():
+    optimizer = vcftrl.rescaled_ftrl(quadratic(), lambda n: 1 / n)
+    path, state = replay(optimizer, jnp.zeros(()), -jnp.ones(3))
+    assert_close(path, np.array([0, 1, 1.5]))
+    assert vcftrl.diagnostics(state).skipped_steps == 1

@@ -5,9 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
-from tests.optimizers import assert_close
+from tests.optimizers import assert_close, every_optimizer
 from tests.pages import ROOT
 from tests.stacks import checkpointing
 
@@ -34,3 +35,8 @@ def test_released_states_still_open(folder):
 
 def test_every_optimizer_has_a_released_state():
     assert set(endings(FORMATS[-1] / "saved.json")) == set(checkpointing.OPTIMIZERS)
+
+
+@every_optimizer
+def test_the_state_of_an_empty_group_has_no_array_that_orbax_refuses(row):
+    assert all(leaf.size for leaf in jax.tree.leaves(row().init({})))

@@ -136,3 +136,21 @@ def test_params_may_hold_what_the_gradients_leave_out():
     arguments = at(random_grads(params), 0), optimizer.init(params)
     result = optimizer.update(*arguments, params | {"f": jnp.tanh})
     assert_equal(result, optimizer.update(*arguments, params))
+
+
+def test_float16_parameters_saturate_under_float32_gradients():
+    optimizer = vcftrl.vcftrl(1.0, schedule=1.0)
+    path, state = replay(optimizer, jnp.zeros((), jnp.float16), -jnp.ones(100))
+    assert 1e4 < path[-1] < np.inf
+    assert vcftrl.diagnostics(state).saturated
+
+
+@every_optimizer
+def test_float16_gradients_give_float32_parameters_float32_updates(row):
+    optimizer, params = row(), example_params()
+    grads, state = (
+        at(random_grads(example_params("float16")), 0),
+        optimizer.init(params),
+    )
+    expected, _ = optimizer.update(optax.tree.cast(grads, jnp.float32), state, params)
+    assert_close(optimizer.update(grads, state, params)[0], expected, atol=0)
