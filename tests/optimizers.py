@@ -43,6 +43,7 @@ ROWS = {
     "quadratic": Row(
         vcftrl.rescaled_ftrl, {"regularizer": quadratic(), "learning_rate": 0.125}
     ),
+    "auto": Row(vcftrl.auto, {"total_steps": 2048.0, "weight_decay": 0.0}),
 }
 
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from vcftrl import regularizers, schedules
+from vcftrl._auto import auto
 from vcftrl._averaging import averaged_params, track_average
 from vcftrl._diagnostics import Diagnostics, diagnostics
 from vcftrl._ftrl import rescaled_ftrl
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Diagnostics",
+    "auto",
     "averaged_params",
     "diagnostics",
     "experiments",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vcftrl import _blocks, _linearithmic
+from vcftrl import _auto, _blocks, _linearithmic
 from vcftrl._auto import AutoState
 from vcftrl._blocks import PerBlock
 from vcftrl._custom import CustomState
@@ -101,7 +101,7 @@ def _read_auto(state: AutoState) -> Diagnostics:
     held_back = learners.saturated | (learners.skipped_steps > 0)
     return learners._replace(
         distance=_blocks.total_norm(state.offset),
-        effective_step_size=_blocks.largest(state.best_bets.combined()),
+        effective_step_size=_blocks.largest(_auto.rates(state.best_bets)),
         grad_bound=_blocks.largest(state.bound),
         max_grad_norm=state.max_grad_norm,
         skipped_steps=state.skipped_steps,

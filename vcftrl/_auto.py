@@ -1,0 +1,317 @@
+"""`auto`: Algorithm 1 learns the step sizes of a normalized momentum method."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding
+from vcftrl._arguments import as_real
+from vcftrl._leaves import Tree
+from vcftrl._vcftrl import VCFTRLState, infinite_if_zero, vcftrl
+
+# Chosen on the design tasks of `benchmarks.quality`.
+_INITIAL_SCALE = 1e-4  # the learners' ε
+_FIRST_RATE = 1e-5
+_LEAF_FLOOR = 0.01  # a leaf's bet counts as at least this share of the whole tree's
+_MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so far
+_SHORT_RUN = 300  # in longer runs the learners take their time
+_SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
+
+
+class PerLearner(NamedTuple):
+    """A number for the learner of the whole tree, and a vector for the leaves'."""
+
+    whole: jax.Array
+    leaves: jax.Array
+
+
+class AutoState(NamedTuple):
+    """The state of `auto`."""
+
+    learners: VCFTRLState
+    bets: PerLearner  # the learners' iterates
+    best_bets: PerLearner
+    bound: Tree  # on each coordinate's recent gradients
+    momentum: Tree
+    offset: Tree  # x − x_0
+    ceiling: jax.Array  # on each coordinate's offset, short of overflow
+    max_grad_norm: jax.Array
+    skipped_steps: jax.Array
+
+    @property
+    def ftrl(self) -> _ftrl.FTRLState:
+        """The learners' rounds, which are also our steps."""
+        return self.learners.ftrl
+
+
+class _WeightDecay(NamedTuple):
+    """λ for each leaf, and the parameters that it shrinks."""
+
+    strengths: Tree
+    params: Tree
+
+
+class _Step(NamedTuple):
+    """The scalars of one step. In a skipped step they leave everything as it is."""
+
+    live: jax.Array
+    forgetting: jax.Array
+    mixing: jax.Array
+    fresh: jax.Array
+    decay: jax.Array
+    ceiling: jax.Array
+
+
+def rates(best_bets: PerLearner) -> jax.Array:
+    """Returns each leaf's step size, before decay."""
+    whole, leaves = best_bets
+    return jnp.sqrt(whole) * jnp.sqrt(jnp.maximum(leaves, _LEAF_FLOOR * whole))
+
+
+def _learners(weight: ArrayLike) -> optax.GradientTransformation:
+    return vcftrl(
+        None, schedule=weight, blocks="coordinate", initial_scale=_INITIAL_SCALE
+    )
+
+
+def _ceiling(largest_finite: float, like: jax.Array) -> jax.Array:
+    return jnp.full_like(like, largest_finite / 4)
+
+
+@jax.jit
+def _init(params: Tree) -> AutoState:
+    zeros = _leaves.working_zeros(params)
+    bets = PerLearner(_blocks.zeros("global", zeros), _blocks.zeros("leaf", zeros))
+    return AutoState(
+        learners=_learners(1.0).init(bets),
+        bets=bets,
+        best_bets=optax.tree.full_like(bets, _FIRST_RATE),
+        bound=zeros,
+        momentum=zeros,
+        offset=zeros,
+        ceiling=_ceiling(_leaves.largest_finite(zeros), bets.whole),
+        max_grad_norm=bets.whole,
+        skipped_steps=jnp.zeros((), jnp.int32),
+    )
+
+
+@jax.jit
+def _update(
+    total_steps: ArrayLike | None,
+    weight_decay: _WeightDecay | None,
+    grads: Tree,
+    state: AutoState,
+    coarse: Tree,
+) -> tuple[Tree, AutoState]:
+    gradient = _ftrl.measure("global", grads, state.offset, coarse)
+    live = ~gradient.skipped
+    done = state.ftrl.count.astype(gradient.max_norm.dtype)
+    weight, decay = _schedule(total_steps, done)
+    pulls = _pulls(weight_decay, state.offset)
+
+    slopes = _slopes(gradient.tree, pulls, state)
+    slopes = jax.tree.map(lambda slope: jnp.where(live, slope, 0), slopes)
+    raises, learners = _learners(weight).update(slopes, state.learners)
+    bets: Any = optax.apply_updates(state.bets, raises)
+    best_bets = jax.tree.map(jnp.maximum, state.best_bets, bets)
+
+    mixing = _MOMENTUM_PARTS / (done + _MOMENTUM_PARTS)
+    step = _Step(
+        live=live,
+        forgetting=jnp.where(live, jnp.square(done / (done + 1)), 1),
+        mixing=jnp.where(live, mixing, 0),
+        fresh=jnp.sqrt(mixing / 2),
+        decay=jnp.where(live, decay, 0),
+        ceiling=_ceiling(gradient.largest_finite, state.ceiling),
+    )
+    leaf_rates = _blocks.spread("leaf", rates(best_bets), state.offset)
+    buffers = state.bound, state.momentum, state.offset
+    results = jax.tree.map(
+        functools.partial(_move, step), leaf_rates, gradient.tree, *buffers, pulls
+    )
+    move, bound, momentum, offset = (
+        jax.tree.map(lambda _, result, i=i: result[i], leaf_rates, results)
+        for i in range(4)
+    )
+    state = AutoState(
+        learners=learners,
+        bets=bets,
+        best_bets=best_bets,
+        bound=bound,
+        momentum=momentum,
+        offset=offset,
+        ceiling=step.ceiling,
+        max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
+        skipped_steps=_ftrl.count_if(gradient.skipped, state.skipped_steps),
+    )
+    return _rounding.as_updates(move, grads, coarse, state.ftrl.phase), state
+
+
+def _schedule(
+    total_steps: ArrayLike | None, done: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the learners' a_t, and the factor on the step."""
+    if total_steps is None:
+        decay = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
+        return decay, decay
+    total = as_real(total_steps, done.dtype)
+    # Dividing `done` by `total` could round to just below 1 at the end.
+    decay = jnp.sqrt(jnp.maximum(total - done, 0) / total)
+    return decay * jnp.minimum(_SHORT_RUN / total, 1) ** 0.25, decay
+
+
+def _pulls(weight_decay: _WeightDecay | None, like: Tree) -> Tree:
+    """Returns (λ, x) in working form in place of each leaf, or None if λ is unused."""
+    if weight_decay is None:
+        return jax.tree.map(lambda _: None, like)
+
+    def pair(strength: ArrayLike, subtree: Tree) -> Tree:
+        return jax.tree.map(lambda x: (as_real(strength, x.dtype), x), subtree)
+
+    params = _leaves.working_copy(weight_decay.params, "params", like)
+    return jax.tree.map(pair, weight_decay.strengths, params)
+
+
+def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> PerLearner:
+    """Returns how the loss would change if the path so far were stretched."""
+
+    def slope(grad: Any, offset: jax.Array, bound: jax.Array, pull: Any) -> jax.Array:
+        if pull is not None:
+            # The gradient that weight decay stands for. Without it the slope would
+            # not vanish where the run comes to rest, and the bets would run away.
+            strength, param = pull
+            grad += strength * bound * param
+        return jnp.sum(grad * offset).astype(state.bets.whole.dtype)
+
+    tree = jax.tree.map(slope, grads, state.offset, state.bound, pulls)
+    slopes = jax.tree.leaves(tree)
+    leaves = jnp.stack(slopes) if slopes else jnp.zeros_like(state.bets.leaves)
+    return PerLearner(jnp.sum(leaves), leaves)
+
+
+@jax.jit
+def _move(
+    step: _Step,
+    rate: jax.Array,
+    grad: jax.Array,
+    bound: jax.Array,
+    momentum: jax.Array,
+    offset: jax.Array,
+    pull: tuple[jax.Array, jax.Array] | None,
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """Returns one leaf's move, and its new bound, momentum and offset."""
+    forgetting, mixing, fresh, decay, ceiling = (x.astype(rate.dtype) for x in step[1:])
+    grad = jnp.where(step.live, grad, 0)
+    bound = jnp.maximum(forgetting * bound, jnp.abs(grad))
+    momentum += mixing * (rate * grad - momentum)
+    blend = momentum + fresh * (rate * grad - momentum)
+    move = -decay * blend / infinite_if_zero(bound)
+    if pull is not None:
+        strength, param = pull
+        move -= jnp.minimum(decay * rate * strength, 1) * param
+    move = jnp.clip(move, -ceiling - offset, ceiling - offset)
+    return move, bound, momentum, offset + move
+
+
+def auto(
+    total_steps: ArrayLike | None = None,
+    *,
+    weight_decay: ArrayLike = 0.0,
+    weight_decay_mask: Tree | Callable[[optax.Params], Tree] | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""An optimizer with nothing to tune, whose step sizes Algorithm 1 learns.
+
+    One-dimensional copies of Algorithm 1, one for each leaf and one for the whole tree,
+    bet on a step size. The gradient that they are shown is
+    $\langle g, x - x_0 \rangle$, which is negative while going farther would lower the
+    loss. A leaf's step size $\eta$ is the geometric mean of the largest bets so far of
+    its own learner and of the whole tree's. In step $t$, each coordinate then moves by
+
+    $$
+    \begin{gathered}
+    G \gets \max\left((1 - 1/t)^2 G, |g|\right), \quad c = \frac{16}{t + 15}, \quad
+    m \gets m + c (\eta g - m), \\
+    \Delta x = -d_t \left(\frac{m + \sqrt{c/2} (\eta g - m)}{G}
+    + \eta \lambda x\right).
+    \end{gathered}
+    $$
+
+    This is an empirical recipe: no convergence theorem covers it. It does not depend on
+    the scale of the loss, and its state is three times the size of the parameters. A
+    step whose gradient is not finite, or has a squared norm that overflows, moves
+    nothing, while the step count goes on. Numeric arguments may be traced, and are then
+    not checked.
+
+    Args:
+        total_steps: T, the number of updates in the run, for
+            $d_t = \sqrt{1 - (t - 1)/T}$. Later updates are zero. `None` gives
+            $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for a run that may stop at any time.
+        weight_decay: λ, decoupled as in AdamW. Unless it is a concrete 0, `update`
+            needs `params`.
+        weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
+            weight decay applies, or a function from the parameters to such a tree.
+
+    Returns:
+        A transformation whose updates go straight to `optax.apply_updates`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, vcftrl
+        >>> gradient = jax.jit(jax.grad(lambda x: (x - 100) ** 2))
+        >>> optimizer = vcftrl.auto(total_steps=300)
+        >>> x = jnp.zeros(())
+        >>> state = optimizer.init(x)
+        >>> for _ in range(300):
+        ...     update, state = optimizer.update(gradient(x), state)
+        ...     x = optax.apply_updates(x, update)
+        >>> print(f"{x:.0f}")
+        100
+
+    References:
+        Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
+        Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
+    """
+    if total_steps is not None:
+        _arguments.check_number(
+            "total_steps",
+            total_steps,
+            lambda steps: 1 <= steps < math.inf,
+            "a finite number of at least 1, or None",
+        )
+    _arguments.check_non_negative("weight_decay", weight_decay)
+
+    def init(params: optax.Params) -> AutoState:
+        _leaves.check_inexact(params, "params")
+        return _init(params)
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, AutoState]:
+        steps, strength = _arguments.host_numbers_as(
+            state.max_grad_norm.dtype, (total_steps, weight_decay)
+        )
+        shrinking = _weight_decay(strength, weight_decay_mask, params)
+        coarse = _rounding.coarse(params, updates)
+        return _update(steps, shrinking, updates, state, coarse)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _weight_decay(strength: Any, mask: Any, params: Tree) -> _WeightDecay | None:
+    if not isinstance(strength, jax.core.Tracer) and strength == 0:
+        return None
+    if params is None:
+        raise ValueError(
+            "weight_decay needs the parameters: call update(grads, state, params)."
+        )
+    mask = True if mask is None else mask(params) if callable(mask) else mask
+    strengths = jax.tree.map(lambda chosen: strength * chosen, mask)
+    return _WeightDecay(strengths, params)
