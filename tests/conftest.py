@@ -14,6 +14,8 @@ from hypothesis import settings
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50
 )
+# pytest --hypothesis-profile=thorough
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1500)
 settings.load_profile("seeded")
 
 

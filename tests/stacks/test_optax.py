@@ -176,6 +176,9 @@ def test_donating_parameters_and_a_fresh_state(row):
     assert_close(result, at(path_of(optimizer), 0))
 
 
+@pytest.mark.skipif(
+    jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
+)
 @pytest.mark.parametrize("blocks", ["global", "leaf"])
 @pytest.mark.parametrize("grad_bound", [1.0, None])
 def test_a_donated_step_makes_no_copy_of_the_tree(blocks, grad_bound):

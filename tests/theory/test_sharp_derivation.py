@@ -141,7 +141,7 @@ def test_4_partial_derivatives_of_psi(x, s2, q):
 
 @given(powers_of_ten(np.log10(2), 1.5), st.floats(0, 4))
 def test_4_excess_rate_is_at_most_a_quarter(s, q):
-    theta = np.linspace(0, 2 * s**2, 1001)
+    theta = np.linspace(0, 1.5 * s**2, 1001)  # both branches, and ψ* still finite
     w, beta = theory.psi_star(theta, s, q), np.minimum(theta / s**2, 1) / 2
     assert_at_most(w * (1 / s**2 - beta * (1 - beta)), 1 / s**2)
 
