@@ -23,6 +23,9 @@ _MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so fa
 _SHORT_RUN = 300  # in longer runs the learners take their time
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 
+# Its square fits in float32, and so does the sum of 2³¹ such steps.
+LARGEST_RATE = 1e18
+
 
 class PerLearner(NamedTuple):
     """A number for the learner of the whole tree, and a vector for the leaves'."""
@@ -40,7 +43,7 @@ class AutoState(NamedTuple):
     bound: Tree  # on each coordinate's recent gradients
     momentum: Tree
     offset: Tree  # x − x_0
-    ceiling: jax.Array  # on each coordinate's offset, short of overflow
+    ceiling: jax.Array  # on each coordinate's offset, short of the dtype's overflow
     max_grad_norm: jax.Array
     skipped_steps: jax.Array
 
@@ -65,13 +68,12 @@ class _Step(NamedTuple):
     mixing: jax.Array
     fresh: jax.Array
     decay: jax.Array
-    ceiling: jax.Array
 
 
-def rates(best_bets: PerLearner) -> jax.Array:
-    """Returns each leaf's step size, before decay."""
-    whole, leaves = best_bets
-    return jnp.sqrt(whole) * jnp.sqrt(jnp.maximum(leaves, _LEAF_FLOOR * whole))
+def squared_rates(best_bets: PerLearner) -> jax.Array:
+    """Returns the square of each leaf's step size, before decay."""
+    whole, leaves = (jnp.minimum(bets, LARGEST_RATE) for bets in best_bets)
+    return whole * jnp.maximum(leaves, _LEAF_FLOOR * whole)
 
 
 def _learners(weight: ArrayLike) -> optax.GradientTransformation:
@@ -128,17 +130,22 @@ def _update(
         mixing=jnp.where(live, mixing, 0),
         fresh=jnp.sqrt(mixing / 2),
         decay=jnp.where(live, decay, 0),
-        ceiling=_ceiling(gradient.largest_finite, state.ceiling),
     )
-    leaf_rates = _blocks.spread("leaf", rates(best_bets), state.offset)
+    # A root taken after slicing keeps the leaf's index out of its large kernels, so
+    # that XLA compiles them once for each shape.
+    squares = _blocks.spread("leaf", squared_rates(best_bets), state.offset)
+    rates = jax.tree.map(jnp.sqrt, squares)
     buffers = state.bound, state.momentum, state.offset
     results = jax.tree.map(
-        functools.partial(_move, step), leaf_rates, gradient.tree, *buffers, pulls
+        functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
     )
     move, bound, momentum, offset = (
-        jax.tree.map(lambda _, result, i=i: result[i], leaf_rates, results)
-        for i in range(4)
+        jax.tree.map(lambda _, result, i=i: result[i], rates, results) for i in range(4)
     )
+    ceiling = _ceiling(gradient.largest_finite, state.ceiling)
+    if gradient.largest_finite < LARGEST_RATE:  # float16, which that limit cannot save
+        move = jax.tree.map(functools.partial(_within, ceiling), state.offset, move)
+        offset = optax.tree.add(state.offset, move)
     state = AutoState(
         learners=learners,
         bets=bets,
@@ -146,7 +153,7 @@ def _update(
         bound=bound,
         momentum=momentum,
         offset=offset,
-        ceiling=step.ceiling,
+        ceiling=ceiling,
         max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
         skipped_steps=_ftrl.count_if(gradient.skipped, state.skipped_steps),
     )
@@ -206,17 +213,26 @@ def _move(
     pull: tuple[jax.Array, jax.Array] | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """Returns one leaf's move, and its new bound, momentum and offset."""
-    forgetting, mixing, fresh, decay, ceiling = (x.astype(rate.dtype) for x in step[1:])
+    forgetting, mixing, fresh, decay = (x.astype(rate.dtype) for x in step[1:])
     grad = jnp.where(step.live, grad, 0)
     bound = jnp.maximum(forgetting * bound, jnp.abs(grad))
     momentum += mixing * (rate * grad - momentum)
     blend = momentum + fresh * (rate * grad - momentum)
-    move = -decay * blend / infinite_if_zero(bound)
+    divisor = infinite_if_zero(bound)
+    # Two quotients that XLA cannot merge: a shared one would be written to memory.
+    move = -decay * blend / divisor
+    offset = offset - decay * blend / divisor
     if pull is not None:
         strength, param = pull
-        move -= jnp.minimum(decay * rate * strength, 1) * param
-    move = jnp.clip(move, -ceiling - offset, ceiling - offset)
-    return move, bound, momentum, offset + move
+        shrinkage = jnp.minimum(decay * rate * strength, 1) * param
+        move, offset = move - shrinkage, offset - shrinkage
+    return move, bound, momentum, offset
+
+
+def _within(ceiling: jax.Array, offset: jax.Array, move: jax.Array) -> jax.Array:
+    """Shortens a move that would take an offset past the ceiling."""
+    ceiling = ceiling.astype(move.dtype)
+    return jnp.clip(move, -ceiling - offset, ceiling - offset)
 
 
 def auto(

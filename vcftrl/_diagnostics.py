@@ -98,10 +98,12 @@ def _read_auto(state: AutoState) -> Diagnostics:
     learners = _read_vcftrl(state.learners)
     farthest = _blocks.largest(_blocks.norms("coordinate", state.offset))
     # The learners skip a round only when the slope that they are shown overflows.
-    held_back = learners.saturated | (learners.skipped_steps > 0)
+    held_back = (learners.skipped_steps > 0) | (
+        _blocks.largest(state.best_bets) >= _auto.LARGEST_RATE
+    )
     return learners._replace(
         distance=_blocks.total_norm(state.offset),
-        effective_step_size=_blocks.largest(_auto.rates(state.best_bets)),
+        effective_step_size=jnp.sqrt(jnp.max(_auto.squared_rates(state.best_bets))),
         grad_bound=_blocks.largest(state.bound),
         max_grad_norm=state.max_grad_norm,
         skipped_steps=state.skipped_steps,
