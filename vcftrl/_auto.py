@@ -18,12 +18,13 @@ from vcftrl._vcftrl import VCFTRLState, infinite_if_zero, vcftrl
 # Chosen on the design tasks of `benchmarks.quality`.
 _INITIAL_SCALE = 1e-4  # the learners' ε
 _FIRST_RATE = 1e-5
-_LEAF_FLOOR = 0.01  # a leaf's bet counts as at least this share of the whole tree's
+_TOLERATED_LAG = 100  # a leaf is slowed once its bet is this far below the tree's
+_STRONGEST_BRAKE = 10
 _MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so far
 _SHORT_RUN = 300  # in longer runs the learners take their time
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 
-# Its square fits in float32, and so does the sum of 2³¹ such steps.
+# Its product with any gradient that is not skipped fits in float32.
 LARGEST_RATE = 1e18
 
 
@@ -70,10 +71,16 @@ class _Step(NamedTuple):
     decay: jax.Array
 
 
-def squared_rates(best_bets: PerLearner) -> jax.Array:
-    """Returns the square of each leaf's step size, before decay."""
-    whole, leaves = (jnp.minimum(bets, LARGEST_RATE) for bets in best_bets)
-    return whole * jnp.maximum(leaves, _LEAF_FLOOR * whole)
+def step_sizes(best_bets: PerLearner, like: Tree) -> Tree:
+    """Returns η for each leaf of `like`: the whole tree's, with the leaf's brake."""
+    whole = jnp.minimum(best_bets.whole, LARGEST_RATE)
+    brakes = jnp.clip(whole / (_TOLERATED_LAG * best_bets.leaves), 1, _STRONGEST_BRAKE)
+    # Dividing after slicing keeps the leaf's index out of its large kernels, so that
+    # XLA compiles them once for each shape.
+    return jax.tree.map(
+        lambda brake: whole.astype(brake.dtype) / brake,
+        _blocks.spread("leaf", brakes, like),
+    )
 
 
 def _learners(weight: ArrayLike) -> optax.GradientTransformation:
@@ -131,10 +138,7 @@ def _update(
         fresh=jnp.sqrt(mixing / 2),
         decay=jnp.where(live, decay, 0),
     )
-    # A root taken after slicing keeps the leaf's index out of its large kernels, so
-    # that XLA compiles them once for each shape.
-    squares = _blocks.spread("leaf", squared_rates(best_bets), state.offset)
-    rates = jax.tree.map(jnp.sqrt, squares)
+    rates = step_sizes(best_bets, state.offset)
     buffers = state.bound, state.momentum, state.offset
     results = jax.tree.map(
         functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
@@ -170,19 +174,18 @@ def _schedule(
     total = as_real(total_steps, done.dtype)
     # Dividing `done` by `total` could round to just below 1 at the end.
     decay = jnp.sqrt(jnp.maximum(total - done, 0) / total)
-    return decay * jnp.minimum(_SHORT_RUN / total, 1) ** 0.25, decay
+    return decay * jnp.minimum(_SHORT_RUN / total, 1) ** (1 / 3), decay
 
 
 def _pulls(weight_decay: _WeightDecay | None, like: Tree) -> Tree:
     """Returns (λ, x) in working form in place of each leaf, or None if λ is unused."""
     if weight_decay is None:
         return jax.tree.map(lambda _: None, like)
-
-    def pair(strength: ArrayLike, subtree: Tree) -> Tree:
-        return jax.tree.map(lambda x: (as_real(strength, x.dtype), x), subtree)
-
-    params = _leaves.working_copy(weight_decay.params, "params", like)
-    return jax.tree.map(pair, weight_decay.strengths, params)
+    return jax.tree.map(
+        lambda strength, x: (as_real(strength, x.dtype), x),
+        weight_decay.strengths,
+        _leaves.working_copy(weight_decay.params, "params", like),
+    )
 
 
 def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> PerLearner:
@@ -246,15 +249,16 @@ def auto(
     One-dimensional copies of Algorithm 1, one for each leaf and one for the whole tree,
     bet on a step size. The gradient that they are shown is
     $\langle g, x - x_0 \rangle$, which is negative while going farther would lower the
-    loss. A leaf's step size $\eta$ is the geometric mean of the largest bets so far of
-    its own learner and of the whole tree's. In step $t$, each coordinate then moves by
+    loss. The step size $\eta$ is the largest bet so far of the whole tree's learner. It
+    is cut, by at most 10 times, to 100 times the largest bet of the leaf's own. In
+    step $t$, each coordinate then moves by
 
     $$
     \begin{gathered}
     G \gets \max\left((1 - 1/t)^2 G, |g|\right), \quad c = \frac{16}{t + 15}, \quad
     m \gets m + c (\eta g - m), \\
-    \Delta x = -d_t \left(\frac{m + \sqrt{c/2} (\eta g - m)}{G}
-    + \eta \lambda x\right).
+    \Delta x = -d_t \frac{m + \sqrt{c/2} (\eta g - m)}{G}
+    - \min(d_t \eta \lambda, 1) x.
     \end{gathered}
     $$
 
@@ -329,5 +333,13 @@ def _weight_decay(strength: Any, mask: Any, params: Tree) -> _WeightDecay | None
             "weight_decay needs the parameters: call update(grads, state, params)."
         )
     mask = True if mask is None else mask(params) if callable(mask) else mask
-    strengths = jax.tree.map(lambda chosen: strength * chosen, mask)
+    try:
+        strengths = jax.tree.broadcast(
+            jax.tree.map(lambda chosen: jnp.where(chosen, strength, 0), mask), params
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "weight_decay_mask must be a tree of booleans with the parameters' "
+            "structure or a prefix of it, or a function that returns one."
+        ) from error
     return _WeightDecay(strengths, params)

@@ -96,6 +96,7 @@ def _read_vcftrl(state: VCFTRLState) -> Diagnostics:
 
 def _read_auto(state: AutoState) -> Diagnostics:
     learners = _read_vcftrl(state.learners)
+    step_sizes = _auto.step_sizes(state.best_bets, state.offset)
     farthest = _blocks.largest(_blocks.norms("coordinate", state.offset))
     # The learners skip a round only when the slope that they are shown overflows.
     held_back = (learners.skipped_steps > 0) | (
@@ -103,7 +104,7 @@ def _read_auto(state: AutoState) -> Diagnostics:
     )
     return learners._replace(
         distance=_blocks.total_norm(state.offset),
-        effective_step_size=jnp.sqrt(jnp.max(_auto.squared_rates(state.best_bets))),
+        effective_step_size=_blocks.largest(step_sizes),
         grad_bound=_blocks.largest(state.bound),
         max_grad_norm=state.max_grad_norm,
         skipped_steps=state.skipped_steps,

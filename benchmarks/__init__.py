@@ -1,0 +1,1 @@
+"""Benchmarks of vcftrl, run as modules from the repository root."""

@@ -1,0 +1,80 @@
+"""What is run: which methods meet which tasks, in which settings."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import optax
+
+import vcftrl
+from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
+from benchmarks.quality.rivals import REFERENCE, TUNED, UNTUNED, Method
+from benchmarks.quality.tasks import DESIGN, TASKS, Task
+from benchmarks.quality.training import Family, Setting
+
+AUTO, OPEN_ENDED, START = "auto(total_steps)", "auto()", "start"
+
+RECIPES = {
+    AUTO: Method(Family(lambda steps, _: vcftrl.auto(steps)), 0.0, horizon=True),
+    OPEN_ENDED: Method(Family(lambda steps, _: vcftrl.auto()), 0.0),
+}
+PAPER = {
+    "vcftrl(None, 0.51)": Method(Family(lambda _, a: vcftrl.vcftrl(None, a)), 0.51)
+}
+_VARIANTS = Family(variant)
+ABLATED = {
+    name: Method(_VARIANTS, recipe, horizon=True)
+    for name, recipe in {"none": Recipe(), **ABLATIONS}.items()
+}
+METHODS = RECIPES | PAPER | UNTUNED | TUNED | ABLATED
+METHODS[START] = Method(Family(lambda *_: optax.set_to_zero()), 0.0)
+
+# The strongest families in the main setting, which alone go on to the dear ones.
+STRONG = [n for n in UNTUNED if n.startswith(("Prodigy", "Mechanic", "COCOB"))]
+
+MAIN, SHORT = "3,000 steps", "300 steps"
+# Each with its number of seeds.
+SETTINGS = {
+    MAIN: (Setting(), 3),
+    SHORT: (Setting(steps=300), 3),
+    "30,000 steps": (Setting(steps=30_000), 1),
+    "batch 4": (Setting(batch=4), 3),
+    "batch 512": (Setting(batch=512), 1),
+    "loss × 1e-6": (Setting(loss_scale=1e-6), 1),
+    "loss × 1e6": (Setting(loss_scale=1e6), 1),
+}
+
+
+class Job(NamedTuple):
+    """One entry of the results."""
+
+    label: str
+    task: Task
+    method: str
+    setting: Setting
+    seeds: int
+
+
+def _methods(task: Task, label: str) -> list[str]:
+    ablated = [*ABLATED] if task in DESIGN else []
+    if label == MAIN:
+        return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated]
+    if label == SHORT:
+        return [START, *RECIPES, *UNTUNED, *REFERENCE, *ablated]
+    if task.slow or SETTINGS[label][0].loss_scale != 1:
+        return [*RECIPES]
+    return [*RECIPES, *STRONG, *REFERENCE]
+
+
+def full() -> Iterator[Job]:
+    """Every job, task by task so that compilations are reused."""
+    for task in TASKS.values():
+        for label, (setting, seeds) in SETTINGS.items():
+            for method in _methods(task, label):
+                yield Job(label, task, method, setting, seeds)
+
+
+def quick() -> Iterator[Job]:
+    """A few of the jobs, on cheap tasks."""
+    for name in ("wine-raw", "digits-mlp", "genres-sparse", "diamonds-mlp"):
+        for method in (*RECIPES, "Prodigy", "Prodigy + decay", *REFERENCE):
+            yield Job(MAIN, TASKS[name], method, SETTINGS[MAIN][0], 1)
