@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding
+from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding, _weight_decay
 from vcftrl._arguments import as_real
 from vcftrl._leaves import Tree
 from vcftrl._vcftrl import VCFTRLState, infinite_if_zero, vcftrl
@@ -52,13 +52,6 @@ class AutoState(NamedTuple):
     def ftrl(self) -> _ftrl.FTRLState:
         """The learners' rounds, which are also our steps."""
         return self.learners.ftrl
-
-
-class _WeightDecay(NamedTuple):
-    """λ for each leaf, and the parameters that it shrinks."""
-
-    strengths: Tree
-    params: Tree
 
 
 class _Step(NamedTuple):
@@ -113,7 +106,7 @@ def _init(params: Tree) -> AutoState:
 @jax.jit
 def _update(
     total_steps: ArrayLike | None,
-    weight_decay: _WeightDecay | None,
+    weight_decay: _weight_decay.WeightDecay | None,
     grads: Tree,
     state: AutoState,
     coarse: Tree,
@@ -122,7 +115,7 @@ def _update(
     live = ~gradient.skipped
     done = state.ftrl.count.astype(gradient.max_norm.dtype)
     weight, decay = _schedule(total_steps, done)
-    pulls = _pulls(weight_decay, state.offset)
+    pulls = _weight_decay.pulls(weight_decay, state.offset)
 
     slopes = _slopes(gradient.tree, pulls, state)
     slopes = jax.tree.map(lambda slope: jnp.where(live, slope, 0), slopes)
@@ -175,17 +168,6 @@ def _schedule(
     # Dividing `done` by `total` could round to just below 1 at the end.
     decay = jnp.sqrt(jnp.maximum(total - done, 0) / total)
     return decay * jnp.minimum(_SHORT_RUN / total, 1) ** (1 / 3), decay
-
-
-def _pulls(weight_decay: _WeightDecay | None, like: Tree) -> Tree:
-    """Returns (λ, x) in working form in place of each leaf, or None if λ is unused."""
-    if weight_decay is None:
-        return jax.tree.map(lambda _: None, like)
-    return jax.tree.map(
-        lambda strength, x: (as_real(strength, x.dtype), x),
-        weight_decay.strengths,
-        _leaves.working_copy(weight_decay.params, "params", like),
-    )
 
 
 def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> PerLearner:
@@ -318,28 +300,8 @@ def auto(
         steps, strength = _arguments.host_numbers_as(
             state.max_grad_norm.dtype, (total_steps, weight_decay)
         )
-        shrinking = _weight_decay(strength, weight_decay_mask, params)
+        shrinking = _weight_decay.resolve(strength, weight_decay_mask, params)
         coarse = _rounding.coarse(params, updates)
         return _update(steps, shrinking, updates, state, coarse)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _weight_decay(strength: Any, mask: Any, params: Tree) -> _WeightDecay | None:
-    if not isinstance(strength, jax.core.Tracer) and strength == 0:
-        return None
-    if params is None:
-        raise ValueError(
-            "weight_decay needs the parameters: call update(grads, state, params)."
-        )
-    mask = True if mask is None else mask(params) if callable(mask) else mask
-    try:
-        strengths = jax.tree.broadcast(
-            jax.tree.map(lambda chosen: jnp.where(chosen, strength, 0), mask), params
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "weight_decay_mask must be a tree of booleans with the parameters' "
-            "structure or a prefix of it, or a function that returns one."
-        ) from error
-    return _WeightDecay(strengths, params)

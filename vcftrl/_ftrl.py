@@ -57,7 +57,7 @@ def start(leader: Leader, params: Tree) -> FTRLState:
     )
 
 
-def measure(blocks: Blocks, grads: Tree, theta: Tree, coarse: Tree = None) -> Gradient:
+def measure(blocks: Blocks, grads: Tree, theta: Tree, coarse: Tree) -> Gradient:
     """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
     tree = _leaves.working_copy(grads, "grads", theta)
     norms = _blocks.norms(blocks, tree)

@@ -14,7 +14,7 @@ from vcftrl import _leaves, _summation
 from vcftrl._leaves import Tree
 
 
-def coarse(params: Tree, grads: Tree = None) -> dict[str, Any]:
+def coarse(params: Tree, grads: Tree) -> dict[str, Any]:
     """Returns the parameters' arrays by path, if any half precision is involved."""
     if not any(map(_leaves.is_half_precision, jax.tree.leaves((params, grads)))):
         return {}

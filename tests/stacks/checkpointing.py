@@ -19,6 +19,7 @@ import vcftrl
 from tests.optimizers import ROWS, example_params, step
 
 OPTIMIZERS = {name: row() for name, row in ROWS.items()} | {
+    "auto-no-horizon": vcftrl.auto(weight_decay=0.1),
     "linearithmic": vcftrl.rescaled_ftrl(vcftrl.regularizers.linearithmic(), 0.125),
     "averaged": optax.chain(ROWS["global"](), vcftrl.track_average()),
 }
