@@ -62,7 +62,7 @@ def _methods(task: Task, label: str) -> list[str]:
         return [START, *RECIPES, *UNTUNED, *REFERENCE, *ablated]
     if task.slow or SETTINGS[label][0].loss_scale != 1:
         return [*RECIPES]
-    return [*RECIPES, *STRONG, *REFERENCE]
+    return [*RECIPES, *STRONG, *REFERENCE, *ablated]
 
 
 def full() -> Iterator[Job]:

@@ -11,6 +11,9 @@ from benchmarks.quality.scores import Results, ratios
 from benchmarks.quality.tasks import DESIGN, SET_ASIDE
 
 _TICKS = [0.7, 0.8, 1, 1.25, 1.5, 2, 3]
+# Okabe and Ito's colour-blind safe palette, with dashes as a second cue.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999"]
+_DASHES = ["-", "--", "-", "--", "-", "--", ":"]
 
 
 def plot(results: Results, path: Path) -> None:
@@ -21,12 +24,13 @@ def plot(results: Results, path: Path) -> None:
     for row, horizon in zip(grid, (True, False), strict=True):
         names = [n for n in (*RECIPES, *UNTUNED) if METHODS[n].horizon == horizon]
         for axes, (group, tasks) in zip(row, groups.items(), strict=True):
+            axes.set_prop_cycle(color=_COLOURS, linestyle=_DASHES)
             for name in names:
                 edges = np.sort(ratios(results, MAIN, tasks, name))
                 edges = np.minimum([0.1, *edges, 100], 100)
                 shares = np.append(np.linspace(0, 1, len(tasks) + 1), 1)
-                ours = {"color": "black", "linewidth": 2.5, "zorder": 3}
-                style = ours if name in RECIPES else {"linewidth": 1.3}
+                ours = {"color": "black", "linestyle": "-", "linewidth": 2.5}
+                style = ours if name in RECIPES else {"linewidth": 1.4}
                 axes.step(edges, shares, where="post", label=name, **style)
             axes.set(xscale="log", xlim=(0.62, 3), ylim=(0, 1.02))
             axes.set_title(f"{group}, {'with' if horizon else 'without'} a horizon")

@@ -20,6 +20,7 @@ from benchmarks.quality.scores import (
 from benchmarks.quality.tasks import DESIGN, SET_ASIDE, TASKS, Task
 
 _UNTUNED = [*plan.RECIPES, *plan.PAPER, *UNTUNED]
+_UNSCALED = [label for label, (s, _) in SETTINGS.items() if s.loss_scale == 1]
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -108,7 +109,6 @@ def _every_ratio(results: Results, tasks: Sequence[Task]) -> str:
 
 def _settings(results: Results) -> str:
     tasks = [task for task in TASKS.values() if not task.slow]
-    labels = [label for label, (s, _) in SETTINGS.items() if s.loss_scale == 1]
 
     def cell(label: str, method: str) -> str:
         text = _score_and_worst(ratios(results, label, tasks, method))
@@ -116,9 +116,9 @@ def _settings(results: Results) -> str:
         return f"{text}, {count} diverged" if count else text
 
     return markdown(
-        ["method", *labels],
+        ["method", *_UNSCALED],
         (
-            [_name(method), *(cell(label, method) for label in labels)]
+            [_name(method), *(cell(label, method) for label in _UNSCALED)]
             for method in (*plan.RECIPES, *plan.STRONG)
         ),
     )
@@ -153,11 +153,14 @@ def _loss_scale(results: Results) -> str:
 
 
 def _ablations(results: Results) -> str:
-    def row(name: str) -> list[str]:
-        columns = (ratios(results, label, DESIGN, name) for label in (MAIN, SHORT))
-        return [name, *map(_score_and_worst, columns)]
+    def cell(label: str, name: str) -> str:
+        tasks = [task for task in DESIGN if label in (MAIN, SHORT) or not task.slow]
+        return _score_and_worst(ratios(results, label, tasks, name))
 
-    return markdown(["change", MAIN, SHORT], map(row, plan.ABLATED))
+    return markdown(
+        ["change", *_UNSCALED],
+        ([name, *(cell(label, name) for label in _UNSCALED)] for name in plan.ABLATED),
+    )
 
 
 def every_table(results: Results) -> dict[str, str]:
