@@ -213,13 +213,10 @@ def test_a_network_whose_last_layer_starts_at_zero_trains_both_layers():
     assert loss(trained) < 0.01 * best_with_first_layer_frozen[0] / len(y)
 
 
-def test_three_buffers_and_no_copy_in_a_donated_step():
-    optimizer, params = vcftrl.auto(100), [jnp.zeros((500, 200))] * 4
-    state = optimizer.init(params)
+def test_the_state_is_three_buffers():
+    params = [jnp.zeros((500, 200))] * 4
+    state = vcftrl.auto(100).init(params)
     assert optax.tree.size(state) // optax.tree.size(params) == 3
-    donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
-    compiled = donating.lower(optimizer, params, state, params).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 4 * params[0].nbytes
 
 
 def test_params_are_needed_only_for_weight_decay():

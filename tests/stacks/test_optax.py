@@ -179,10 +179,15 @@ def test_donating_parameters_and_a_fresh_state(row):
 @pytest.mark.skipif(
     jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
 )
-@pytest.mark.parametrize("blocks", ["global", "leaf"])
-@pytest.mark.parametrize("grad_bound", [1.0, None])
-def test_a_donated_step_makes_no_copy_of_the_tree(blocks, grad_bound):
-    optimizer = vcftrl.vcftrl(grad_bound, blocks=blocks)
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        vcftrl.auto(100),
+        *(vcftrl.vcftrl(g, blocks=b) for g in (1.0, None) for b in ("global", "leaf")),
+    ],
+    ids=["auto", "global", "leaf", "global-estimated", "leaf-estimated"],
+)
+def test_a_donated_step_makes_no_copy_of_the_tree(optimizer):
     params = [jnp.zeros((500, 200))] * 4
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
     compiled = donating.lower(
