@@ -1,5 +1,6 @@
 """Settings that every test runs under."""
 
+import gc
 import os
 
 # JAX reads these once, when it starts.
@@ -10,6 +11,9 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax
 import pytest
 from hypothesis import settings
+
+# Tracing makes many objects that JAX's caches keep, so frequent collections waste time.
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50
