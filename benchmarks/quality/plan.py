@@ -54,7 +54,8 @@ class Job(NamedTuple):
     seeds: int
 
 
-def _methods(task: Task, label: str) -> list[str]:
+def methods(task: Task, label: str) -> list[str]:
+    """Names the methods that meet a task in a setting."""
     ablated = [*ABLATED] if task in DESIGN else []
     if label == MAIN:
         return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated]
@@ -69,7 +70,7 @@ def full() -> Iterator[Job]:
     """Every job, task by task so that compilations are reused."""
     for task in TASKS.values():
         for label, (setting, seeds) in SETTINGS.items():
-            for method in _methods(task, label):
+            for method in methods(task, label):
                 yield Job(label, task, method, setting, seeds)
 
 

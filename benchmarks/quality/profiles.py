@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.quality.plan import MAIN, METHODS, RECIPES
 from benchmarks.quality.rivals import UNTUNED
-from benchmarks.quality.scores import Results, ratios
+from benchmarks.quality.scores import WORST_RATIO, Results, ratios
 from benchmarks.quality.tasks import DESIGN, SET_ASIDE
 
 _TICKS = [0.7, 0.8, 1, 1.25, 1.5, 2, 3]
@@ -27,7 +27,7 @@ def plot(results: Results, path: Path) -> None:
             axes.set_prop_cycle(color=_COLOURS, linestyle=_DASHES)
             for name in names:
                 edges = np.sort(ratios(results, MAIN, tasks, name))
-                edges = np.minimum([0.1, *edges, 100], 100)
+                edges = np.minimum([0.1, *edges, WORST_RATIO], WORST_RATIO)
                 shares = np.append(np.linspace(0, 1, len(tasks) + 1), 1)
                 ours = {"color": "black", "linestyle": "-", "linewidth": 2.5}
                 style = ours if name in RECIPES else {"linewidth": 1.4}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import plan
-from benchmarks.quality.plan import AUTO, MAIN, METHODS, OPEN_ENDED, SETTINGS, SHORT
+from benchmarks.quality.plan import AUTO, MAIN, METHODS, OPEN_ENDED, SETTINGS
 from benchmarks.quality.rivals import TUNED, UNTUNED
 from benchmarks.quality.scores import (
     WORST_RATIO,
@@ -154,7 +154,7 @@ def _loss_scale(results: Results) -> str:
 
 def _ablations(results: Results) -> str:
     def cell(label: str, name: str) -> str:
-        tasks = [task for task in DESIGN if label in (MAIN, SHORT) or not task.slow]
+        tasks = [task for task in DESIGN if name in plan.methods(task, label)]
         return _score_and_worst(ratios(results, label, tasks, name))
 
     return markdown(
