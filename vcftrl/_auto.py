@@ -10,31 +10,29 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding, _weight_decay
-from vcftrl._arguments import as_real
-from vcftrl._leaves import Tree
-from vcftrl._vcftrl import VCFTRLState, infinite_if_zero, vcftrl
+from vcftrl import _learner, _weight_decay
+from vcftrl._learner import LARGEST_RATE, LearnerState, PerLearner
+from vcftrl._numerics import (
+    _arguments,
+    _blocks,
+    _gradients,
+    _leaves,
+    _rounding,
+    _summation,
+)
+from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics._gradients import infinite_if_zero
+from vcftrl._numerics._leaves import Tree
+from vcftrl._report import Diagnostics, Reporter
+from vcftrl._vcftrl import VCFTRLState
 
 # Chosen on the design tasks of `benchmarks.quality`.
-_INITIAL_SCALE = 1e-4  # the learners' ε
-_FIRST_RATE = 1e-5
-_TOLERATED_LAG = 100  # a leaf is slowed once its bet is this far below the tree's
-_STRONGEST_BRAKE = 10
 _MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so far
 _SHORT_RUN = 300  # in longer runs the learners take their time
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 
-# Its product with any gradient that is not skipped fits in float32.
-LARGEST_RATE = 1e18
 
-
-class PerLearner(NamedTuple):
-    """A number for the learner of the whole tree, and a vector for the leaves'."""
-
-    whole: jax.Array
-    leaves: jax.Array
-
-
+@Reporter.register
 class AutoState(NamedTuple):
     """The state of `auto`."""
 
@@ -49,9 +47,23 @@ class AutoState(NamedTuple):
     skipped_steps: jax.Array
 
     @property
-    def ftrl(self) -> _ftrl.FTRLState:
-        """The learners' rounds, which are also our steps."""
-        return self.learners.ftrl
+    def learner(self) -> LearnerState:
+        """The part that learns the step sizes."""
+        return LearnerState(self.learners, self.bets, self.best_bets)
+
+    def report(self) -> Diagnostics:
+        farthest = _blocks.largest(_blocks.norms("coordinate", self.offset))
+        step_sizes = _learner.step_sizes(self.learner, self.offset)
+        return Diagnostics(
+            step=self.learner.step,
+            distance=_blocks.total_norm(self.offset),
+            effective_step_size=_blocks.largest(step_sizes),
+            grad_bound=_blocks.largest(self.bound),
+            max_grad_norm=self.max_grad_norm,
+            clipped_steps=jnp.zeros_like(self.skipped_steps),
+            skipped_steps=self.skipped_steps,
+            saturated=_learner.overflowed(self.learner) | (farthest >= self.ceiling),
+        )
 
 
 class _Step(NamedTuple):
@@ -64,24 +76,6 @@ class _Step(NamedTuple):
     decay: jax.Array
 
 
-def step_sizes(best_bets: PerLearner, like: Tree) -> Tree:
-    """Returns η for each leaf of `like`: the whole tree's, with the leaf's brake."""
-    whole = jnp.minimum(best_bets.whole, LARGEST_RATE)
-    brakes = jnp.clip(whole / (_TOLERATED_LAG * best_bets.leaves), 1, _STRONGEST_BRAKE)
-    # Dividing after slicing keeps the leaf's index out of its large kernels, so that
-    # XLA compiles them once for each shape.
-    return jax.tree.map(
-        lambda brake: whole.astype(brake.dtype) / brake,
-        _blocks.spread("leaf", brakes, like),
-    )
-
-
-def _learners(weight: ArrayLike) -> optax.GradientTransformation:
-    return vcftrl(
-        None, schedule=weight, blocks="coordinate", initial_scale=_INITIAL_SCALE
-    )
-
-
 def _ceiling(largest_finite: float, like: jax.Array) -> jax.Array:
     return jnp.full_like(like, largest_finite / 4)
 
@@ -89,16 +83,14 @@ def _ceiling(largest_finite: float, like: jax.Array) -> jax.Array:
 @jax.jit
 def _init(params: Tree) -> AutoState:
     zeros = _leaves.working_zeros(params)
-    bets = PerLearner(_blocks.zeros("global", zeros), _blocks.zeros("leaf", zeros))
+    scalar = _blocks.zeros("global", zeros)
     return AutoState(
-        learners=_learners(1.0).init(bets),
-        bets=bets,
-        best_bets=optax.tree.full_like(bets, _FIRST_RATE),
+        *_learner.init(zeros),
         bound=zeros,
         momentum=zeros,
         offset=zeros,
-        ceiling=_ceiling(_leaves.largest_finite(zeros), bets.whole),
-        max_grad_norm=bets.whole,
+        ceiling=_ceiling(_leaves.largest_finite(zeros), scalar),
+        max_grad_norm=scalar,
         skipped_steps=jnp.zeros((), jnp.int32),
     )
 
@@ -111,17 +103,14 @@ def _update(
     state: AutoState,
     coarse: Tree,
 ) -> tuple[Tree, AutoState]:
-    gradient = _ftrl.measure("global", grads, state.offset, coarse)
+    gradient = _gradients.measure("global", grads, state.offset, coarse)
     live = ~gradient.skipped
-    done = state.ftrl.count.astype(gradient.max_norm.dtype)
+    done = state.learner.step.astype(gradient.max_norm.dtype)
     weight, decay = _schedule(total_steps, done)
     pulls = _weight_decay.pulls(weight_decay, state.offset)
 
     slopes = _slopes(gradient.tree, pulls, state)
-    slopes = jax.tree.map(lambda slope: jnp.where(live, slope, 0), slopes)
-    raises, learners = _learners(weight).update(slopes, state.learners)
-    bets: Any = optax.apply_updates(state.bets, raises)
-    best_bets = jax.tree.map(jnp.maximum, state.best_bets, bets)
+    learner = _learner.update(state.learner, jnp.where(live, slopes, 0), weight)
 
     mixing = _MOMENTUM_PARTS / (done + _MOMENTUM_PARTS)
     step = _Step(
@@ -131,7 +120,7 @@ def _update(
         fresh=jnp.sqrt(mixing / 2),
         decay=jnp.where(live, decay, 0),
     )
-    rates = step_sizes(best_bets, state.offset)
+    rates = _learner.step_sizes(learner, state.offset)
     buffers = state.bound, state.momentum, state.offset
     results = jax.tree.map(
         functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
@@ -144,17 +133,16 @@ def _update(
         move = jax.tree.map(functools.partial(_within, ceiling), state.offset, move)
         offset = optax.tree.add(state.offset, move)
     state = AutoState(
-        learners=learners,
-        bets=bets,
-        best_bets=best_bets,
+        *learner,
         bound=bound,
         momentum=momentum,
         offset=offset,
         ceiling=ceiling,
         max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
-        skipped_steps=_ftrl.count_if(gradient.skipped, state.skipped_steps),
+        skipped_steps=_summation.count_if(gradient.skipped, state.skipped_steps),
     )
-    return _rounding.as_updates(move, grads, coarse, state.ftrl.phase), state
+    phase = _summation.phase_after(learner.step)
+    return _rounding.as_updates(move, grads, coarse, phase), state
 
 
 def _schedule(
@@ -170,7 +158,7 @@ def _schedule(
     return decay * jnp.minimum(_SHORT_RUN / total, 1) ** (1 / 3), decay
 
 
-def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> PerLearner:
+def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> jax.Array:
     """Returns how the loss would change if the path so far were stretched."""
 
     def slope(grad: Any, offset: jax.Array, bound: jax.Array, pull: Any) -> jax.Array:
@@ -183,8 +171,7 @@ def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> PerLearner:
 
     tree = jax.tree.map(slope, grads, state.offset, state.bound, pulls)
     slopes = jax.tree.leaves(tree)
-    leaves = jnp.stack(slopes) if slopes else jnp.zeros_like(state.bets.leaves)
-    return PerLearner(jnp.sum(leaves), leaves)
+    return jnp.stack(slopes) if slopes else jnp.zeros_like(state.bets.leaves)
 
 
 @jax.jit

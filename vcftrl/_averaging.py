@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _leaves, _summation
-from vcftrl._leaves import Tree
-from vcftrl._search import find_state
+from vcftrl._numerics import _arguments, _leaves, _summation
+from vcftrl._numerics._leaves import Tree
+from vcftrl._numerics._search import find_state
 
 
 class AverageState(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vcftrl import _blocks, _leaves
-from vcftrl._blocks import Blocks
-from vcftrl._leaves import Tree
+from vcftrl._numerics import _blocks, _leaves
+from vcftrl._numerics._blocks import Blocks
+from vcftrl._numerics._gradients import infinite_if_zero
+from vcftrl._numerics._leaves import Tree
 from vcftrl._round import Round
 from vcftrl.regularizers import Regularizer
 
@@ -20,6 +21,11 @@ class CustomState(NamedTuple):
 
     inner: Any
     distance: jax.Array
+
+    def describe(self, theta: Tree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Returns ‖x − x_0‖, its ratio to ‖θ‖, and that there is no ceiling to meet."""
+        gain = self.distance / infinite_if_zero(_blocks.total_norm(theta))
+        return self.distance, gain, jnp.zeros((), bool)
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """Algorithm 2: Follow The Regularized Leader on rescaled gradients."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +8,21 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _leaves, _rounding, _summation
-from vcftrl._blocks import Blocks, PerBlock
 from vcftrl._custom import Custom
-from vcftrl._leaves import Tree
 from vcftrl._linearithmic import Linearithmic
+from vcftrl._numerics import (
+    _arguments,
+    _blocks,
+    _gradients,
+    _leaves,
+    _rounding,
+    _summation,
+)
+from vcftrl._numerics._blocks import PerBlock
+from vcftrl._numerics._gradients import Gradient
+from vcftrl._numerics._leaves import Tree
+from vcftrl._numerics._summation import count_if
+from vcftrl._report import Diagnostics, Reporter
 from vcftrl._round import Leader, Round
 from vcftrl.regularizers import Regularizer
 
@@ -26,22 +37,31 @@ class FTRLState(NamedTuple):
     max_grad_norm: jax.Array
     skipped_steps: jax.Array
 
+    def report(self, rates: Callable[[PerBlock], PerBlock]) -> Diagnostics:
+        """Describes the run, given η for each block in the shape of the argument."""
+        distance, gains, saturated = self.regularizer_state.describe(self.theta)
+        step_sizes = jax.tree.map(jnp.multiply, gains, rates(gains))
+        return Diagnostics(
+            step=self.count,
+            distance=distance,
+            effective_step_size=_blocks.largest(step_sizes),
+            grad_bound=jnp.full_like(distance, jnp.inf),
+            max_grad_norm=self.max_grad_norm,
+            clipped_steps=jnp.zeros_like(self.count),
+            skipped_steps=self.skipped_steps,
+            saturated=saturated,
+        )
 
+
+@Reporter.register
 class RescaledFTRLState(NamedTuple):
     """The state of `rescaled_ftrl`."""
 
     ftrl: FTRLState
     last_rate: jax.Array
 
-
-class Gradient(NamedTuple):
-    """A gradient in working form, measured block by block."""
-
-    tree: Tree
-    norms: PerBlock  # 0 in a skipped block
-    max_norm: jax.Array
-    skipped: PerBlock
-    largest_finite: float  # in its dtypes, and in the parameters' if those are known
+    def report(self) -> Diagnostics:
+        return self.ftrl.report(lambda like: _blocks.fill(self.last_rate, like))
 
 
 def start(leader: Leader, params: Tree) -> FTRLState:
@@ -57,24 +77,11 @@ def start(leader: Leader, params: Tree) -> FTRLState:
     )
 
 
-def measure(blocks: Blocks, grads: Tree, theta: Tree, coarse: Tree) -> Gradient:
-    """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
-    tree = _leaves.working_copy(grads, "grads", theta)
-    norms = _blocks.norms(blocks, tree)
-    skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
-    norms = jax.tree.map(_zero_where, skipped, norms)
-    largest_finite = _leaves.largest_finite((grads, theta, coarse))
-    return Gradient(tree, norms, _blocks.largest(norms), skipped, largest_finite)
-
-
 def play(
     leader: Leader, state: FTRLState, gradient: Gradient, rates: PerBlock
 ) -> tuple[Tree, FTRLState]:
     """Plays one round with ℓ = rates · gradient, and returns x_{t+1} − x_t."""
-    rates = jax.tree.map(_zero_where, gradient.skipped, rates)
-    ell = jax.tree.map(
-        _rescale, _blocks.spread(leader.blocks, rates, state.theta), gradient.tree
-    )
+    ell, ell_norms = _gradients.rescale(leader.blocks, rates, gradient)
     theta = jax.tree.map(
         lambda total, term: _summation.add(total, -term, state.phase), state.theta, ell
     )
@@ -82,7 +89,7 @@ def play(
         state.regularizer_state,
         Round(
             ell=ell,
-            ell_norms=jax.tree.map(jnp.multiply, rates, gradient.norms),
+            ell_norms=ell_norms,
             old_theta=state.theta,
             theta=theta,
             skipped=gradient.skipped,
@@ -100,21 +107,6 @@ def play(
     )
 
 
-def count_if(happened: ArrayLike, count: jax.Array) -> jax.Array:
-    """Adds one to a count that saturates and never wraps."""
-    return jnp.where(happened, optax.safe_increment(count), count)
-
-
-def _zero_where(flag: jax.Array, value: jax.Array) -> jax.Array:
-    return jax.lax.select(flag, jnp.zeros_like(value), value)
-
-
-@jax.jit
-def _rescale(rate: jax.Array, grad: jax.Array) -> jax.Array:
-    # A skipped block has rate 0, but 0 · NaN is NaN.
-    return rate * _zero_where(~jnp.isfinite(grad), grad)
-
-
 @jax.jit
 def _init(leader: Leader, params: Tree) -> RescaledFTRLState:
     ftrl = start(leader, params)
@@ -126,7 +118,7 @@ def _update(
     leader: Leader, rate: ArrayLike, grads: Tree, state: RescaledFTRLState, coarse: Tree
 ) -> tuple[Tree, RescaledFTRLState]:
     last_rate = _arguments.as_real(rate, state.last_rate.dtype)
-    gradient = measure(leader.blocks, grads, state.ftrl.theta, coarse)
+    gradient = _gradients.measure(leader.blocks, grads, state.ftrl.theta, coarse)
     skipped = jax.tree.map(
         lambda flag: flag | ~jnp.isfinite(last_rate), gradient.skipped
     )

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from vcftrl import _blocks, _leaves, _summation
-from vcftrl._arguments import as_real, check_choice, check_positive
-from vcftrl._blocks import Blocks, PerBlock
-from vcftrl._leaves import Tree
+from vcftrl._numerics import _blocks, _leaves, _summation
+from vcftrl._numerics._arguments import as_real, check_choice, check_positive
+from vcftrl._numerics._blocks import Blocks, PerBlock
+from vcftrl._numerics._leaves import Tree
 from vcftrl._round import Round
 
 _INITIAL_S_SQUARED = 4
@@ -33,6 +33,12 @@ class LinearithmicState(NamedTuple):
         if self.gain is None:
             return "coordinate"
         return "leaf" if self.gain.ndim else "global"
+
+    def describe(self, theta: Tree) -> tuple[jax.Array, PerBlock, jax.Array]:
+        """Returns ‖x − x_0‖, each block's c, and whether the ceiling was ever met."""
+        gain = gains(_blocks.norms(self.blocks, theta), self)
+        offset = _blocks.multiply(self.blocks, gain, theta)
+        return _blocks.total_norm(offset), gain, self.saturated
 
 
 @jax.tree_util.register_dataclass

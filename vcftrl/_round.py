@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from vcftrl._blocks import Blocks, PerBlock
-from vcftrl._leaves import Tree
+from vcftrl._numerics._blocks import Blocks, PerBlock
+from vcftrl._numerics._leaves import Tree
 
 
 class Round(NamedTuple):
@@ -21,14 +21,18 @@ class Round(NamedTuple):
 
 
 class Leader(Protocol):
-    """A regularizer in the form that a round drives."""
+    """A regularizer in the form that a round drives.
+
+    The public `Regularizer` gives only offsets, whose difference loses the digits of a
+    small step and needs the old θ in memory, so this one returns the move itself.
+    """
 
     @property
     def blocks(self) -> Blocks:
         """The units in which gradients are measured and skipped."""
 
     def init(self, theta: Tree) -> Any:
-        """Returns the state of the first regularizer."""
+        """Returns the state of the first regularizer, which can `describe` θ."""
 
     def follow(self, state: Any, round_: Round) -> tuple[Tree, Any]:
         """Returns x_{t+1} − x_t and the state of the next regularizer."""

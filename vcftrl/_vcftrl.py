@@ -1,36 +1,32 @@
 """Algorithm 1: Algorithm 2 with the linearithmic regularizer and rates a_t / G."""
 
 import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _ftrl, _leaves, _rounding, _summation, schedules
-from vcftrl._arguments import as_real
-from vcftrl._blocks import Blocks, PerBlock
-from vcftrl._leaves import Tree
+from vcftrl import _ftrl, _rates
 from vcftrl._linearithmic import Linearithmic
-
-_NAMED_SCHEDULES = ("polynomial", "adaptive")
-
-
-class AdaptiveState(NamedTuple):
-    """What the adaptive schedule depends on."""
-
-    squared_sum: PerBlock  # Σ ‖g‖² / G²
-    exponent: jax.Array  # α, under a name that an injected `alpha` does not share
-
-    def values(self) -> PerBlock:
-        """Returns each block's a_t for the coming step."""
-        return jax.tree.map(
-            lambda total: (2 + total) ** -self.exponent.astype(total.dtype),
-            self.squared_sum,
-        )
+from vcftrl._numerics import (
+    _arguments,
+    _blocks,
+    _gradients,
+    _leaves,
+    _rounding,
+    _summation,
+)
+from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics._blocks import Blocks, PerBlock
+from vcftrl._numerics._leaves import Tree
+from vcftrl._rates import AdaptiveState
+from vcftrl._report import Diagnostics, Reporter
 
 
+@Reporter.register
 class VCFTRLState(NamedTuple):
     """The state of `vcftrl`."""
 
@@ -38,6 +34,17 @@ class VCFTRLState(NamedTuple):
     bound: PerBlock  # G; one scalar for all blocks where it is given
     schedule_state: AdaptiveState | jax.Array  # the latest a_t, if blocks share it
     clipped_steps: jax.Array
+
+    @property
+    def step(self) -> jax.Array:
+        """The number of updates so far."""
+        return self.ftrl.count
+
+    def report(self) -> Diagnostics:
+        rates = functools.partial(_rates.current, self.schedule_state, self.bound)
+        return self.ftrl.report(rates)._replace(
+            grad_bound=_blocks.largest(self.bound), clipped_steps=self.clipped_steps
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -78,101 +85,23 @@ def _update(
     coarse: Tree,
 ) -> tuple[Tree, VCFTRLState]:
     _check_layout(settings, state)
-    ftrl = state.ftrl
-    gradient = _ftrl.measure(settings.regularizer.blocks, grads, ftrl.theta, coarse)
-    bound, divisors = _apply_bound(settings.grad_bound, state.bound, gradient)
-    values, schedule_state = _apply_schedule(settings, given, state, gradient, divisors)
+    ftrl, blocks = state.ftrl, settings.regularizer.blocks
+    gradient = _gradients.measure(blocks, grads, ftrl.theta, coarse)
+    bound, divisors = _rates.apply_bound(
+        settings.grad_bound, state.bound, gradient.norms
+    )
+    shares = jax.tree.map(jnp.divide, gradient.norms, divisors)
+    values, schedule_state = _rates.apply_schedule(
+        settings.alpha, given, state.schedule_state, ftrl, shares
+    )
     rates = jax.tree.map(jnp.divide, values, divisors)
     move, ftrl = _ftrl.play(settings.regularizer, ftrl, gradient, rates)
     clipped_steps = state.clipped_steps
     if settings.grad_bound is not None:
-        clipped = gradient.max_norm > bound * _clipping_margin(grads)
-        clipped_steps = _ftrl.count_if(clipped, clipped_steps)
+        clipped = gradient.max_norm > bound * _gradients.clipping_margin(grads)
+        clipped_steps = _summation.count_if(clipped, clipped_steps)
     state = VCFTRLState(ftrl, bound, schedule_state, clipped_steps)
     return _rounding.as_updates(move, grads, coarse, ftrl.phase), state
-
-
-def _check_layout(settings: _Settings, state: VCFTRLState) -> None:
-    """Raises if the state was made by an optimizer that keeps other sums."""
-    blocks = state.ftrl.regularizer_state.blocks
-    is_adaptive = isinstance(state.schedule_state, AdaptiveState)
-    needs_own_bounds = settings.grad_bound is None and blocks != "global"
-    bounds_like = state.ftrl.regularizer_state.q if needs_own_bounds else 0.0
-    for name, fits in {
-        "blocks": blocks == settings.regularizer.blocks,
-        "schedule": is_adaptive == (settings.schedule_name == "adaptive"),
-        "grad_bound": _shapes(state.bound) == _shapes(bounds_like),
-    }.items():
-        if not fits:
-            raise ValueError(
-                f"This state was made with another kind of {name}. Build the optimizer "
-                "as it was built then, or call init again."
-            )
-
-
-def _shapes(tree: Tree) -> list[tuple[int, ...]]:
-    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-
-def _apply_bound(
-    grad_bound: ArrayLike | None, old_bound: PerBlock, gradient: _ftrl.Gradient
-) -> tuple[PerBlock, PerBlock]:
-    """Returns G, and divisors that take each block into the unit ball."""
-    norms = gradient.norms
-    if grad_bound is None:
-        bound = jax.tree.map(jnp.maximum, old_bound, norms)
-        return bound, jax.tree.map(infinite_if_zero, bound)
-    bound = as_real(grad_bound, old_bound.dtype)
-    return bound, jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
-
-
-def _clipping_margin(grads: Tree) -> float:
-    """Returns how far above G rounding can leave a gradient normalized to G."""
-    coarsest = max(
-        (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(grads)), default=0
-    )
-    summing = 16 * jnp.finfo(_leaves.working_dtype(grads)).eps
-    return 1 + float(summing) + 2 * coarsest
-
-
-def infinite_if_zero(bound: jax.Array) -> jax.Array:
-    """Gives a block the rate 0 until it has seen a gradient."""
-    is_zero = bound < jnp.finfo(bound.dtype).tiny
-    return jax.lax.select(is_zero, jnp.full_like(bound, jnp.inf), bound)
-
-
-def _apply_schedule(
-    settings: _Settings,
-    given: ArrayLike | None,
-    state: VCFTRLState,
-    gradient: _ftrl.Gradient,
-    divisors: PerBlock,
-) -> tuple[PerBlock, AdaptiveState | jax.Array]:
-    """Returns each block's a_t, and the schedule's next state."""
-    dtype = gradient.max_norm.dtype
-    alpha = as_real(settings.alpha, dtype)
-    if isinstance(state.schedule_state, AdaptiveState):
-        adaptive = state.schedule_state._replace(exponent=alpha)
-        squared_sum = jax.tree.map(
-            lambda total, norm, divisor: _summation.add(
-                total, jnp.square(norm / divisor), state.ftrl.phase
-            ),
-            adaptive.squared_sum,
-            gradient.norms,
-            divisors,
-        )
-        return adaptive.values(), adaptive._replace(squared_sum=squared_sum)
-    if given is None:
-        value = jnp.asarray(schedules.polynomial(alpha)(state.ftrl.count.astype(dtype)))
-    else:
-        value = _into_unit_interval(as_real(given, dtype))
-    return _blocks.fill(value, divisors), value
-
-
-def _into_unit_interval(value: jax.Array) -> jax.Array:
-    # Unlike `jnp.clip`, this maps NaN to 0 and keeps the derivative at 0 and 1.
-    value = jax.lax.select(value >= 0, value, jnp.zeros_like(value))
-    return jax.lax.select(value <= 1, value, jnp.ones_like(value))
 
 
 def vcftrl(
@@ -240,7 +169,7 @@ def vcftrl(
     if grad_bound is not None:
         _arguments.check_positive("grad_bound", grad_bound, ", or None to estimate it")
     _arguments.check_alpha(alpha)
-    _check_schedule(schedule)
+    _rates.check_schedule(schedule)
     name = schedule if isinstance(schedule, str) else None
     regularizer = Linearithmic.checked(initial_scale, blocks)
     settings = _Settings(regularizer, grad_bound, alpha, name)
@@ -249,7 +178,7 @@ def vcftrl(
         _leaves.check_inexact(params, "params")
         state = _init(settings, params)
         if grad_bound is not None:
-            _check_measurable(grad_bound, state.ftrl.max_grad_norm.dtype)
+            _gradients.check_measurable(grad_bound, state.ftrl.max_grad_norm.dtype)
         return state
 
     def update(
@@ -266,20 +195,23 @@ def vcftrl(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _check_schedule(schedule: Any) -> None:
-    others = "a number in [0, 1] or an Optax schedule"
-    if isinstance(schedule, str):
-        _arguments.check_choice("schedule", schedule, _NAMED_SCHEDULES, f", {others}")
-    elif not callable(schedule):
-        wanted = f"'polynomial', 'adaptive', {others}"
-        _arguments.check_number("schedule", schedule, lambda a: 0 <= a <= 1, wanted)
+def _check_layout(settings: _Settings, state: VCFTRLState) -> None:
+    """Raises if the state was made by an optimizer that keeps other sums."""
+    blocks = state.ftrl.regularizer_state.blocks
+    is_adaptive = isinstance(state.schedule_state, AdaptiveState)
+    needs_own_bounds = settings.grad_bound is None and blocks != "global"
+    bounds_like = state.ftrl.regularizer_state.q if needs_own_bounds else 0.0
+    for name, fits in {
+        "blocks": blocks == settings.regularizer.blocks,
+        "schedule": is_adaptive == (settings.schedule_name == "adaptive"),
+        "grad_bound": _shapes(state.bound) == _shapes(bounds_like),
+    }.items():
+        if not fits:
+            raise ValueError(
+                f"This state was made with another kind of {name}. Build the optimizer "
+                "as it was built then, or call init again."
+            )
 
 
-def _check_measurable(grad_bound: ArrayLike, dtype: DTypeLike) -> None:
-    """Raises if gradients the size of G would underflow in a sum of squares."""
-    limits = jnp.finfo(dtype)
-    low, high = 100 * float(limits.tiny) ** 0.5, float(limits.max)
-    wanted = f"from {low:.0e} to {high:.0e} in {limits.dtype}: rescale the loss"
-    _arguments.check_number(
-        "grad_bound", grad_bound, lambda g: low <= g <= high, wanted
-    )
+def _shapes(tree: Tree) -> list[tuple[int, ...]]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vcftrl import _leaves
-from vcftrl._arguments import as_real
-from vcftrl._leaves import Tree
+from vcftrl._numerics import _leaves
+from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics._leaves import Tree
 
 
 class WeightDecay(NamedTuple):

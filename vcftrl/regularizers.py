@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments, _blocks, _leaves
 from vcftrl._linearithmic import Linearithmic
+from vcftrl._numerics import _arguments, _blocks, _leaves
 
 __all__ = ["Regularizer", "linearithmic", "quadratic"]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _arguments
+from vcftrl._numerics import _arguments
 
 __all__ = ["polynomial"]
 

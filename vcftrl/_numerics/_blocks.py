@@ -13,8 +13,8 @@ from typing import Any, Literal, TypeAlias, get_args
 import jax
 import jax.numpy as jnp
 
-from vcftrl import _leaves
-from vcftrl._leaves import Tree
+from vcftrl._numerics import _leaves
+from vcftrl._numerics._leaves import Tree
 
 Blocks: TypeAlias = Literal["global", "leaf", "coordinate"]
 PerBlock: TypeAlias = Any

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vcftrl import _leaves, _summation
-from vcftrl._leaves import Tree
+from vcftrl._numerics import _leaves, _summation
+from vcftrl._numerics._leaves import Tree
 
 
 def coarse(params: Tree, grads: Tree) -> dict[str, Any]:

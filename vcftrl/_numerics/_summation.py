@@ -9,7 +9,8 @@ evenly, so the errors of successive additions cancel. No random key is involved.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+import optax
+from jax.typing import ArrayLike, DTypeLike
 
 _GOLDEN_TURN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
 
@@ -22,6 +23,11 @@ def first_phase() -> jax.Array:
 def next_phase(phase: jax.Array, steps: jax.Array | int = 1) -> jax.Array:
     """Advances the sequence. Unlike a step count, it is meant to wrap."""
     return phase + _GOLDEN_TURN * jnp.asarray(steps, jnp.uint32)
+
+
+def phase_after(steps: jax.Array) -> jax.Array:
+    """Returns the phase that a number of steps lead to."""
+    return next_phase(first_phase(), steps)
 
 
 def fraction(phase: jax.Array, dtype: DTypeLike) -> jax.Array:
@@ -39,3 +45,8 @@ def add(total: jax.Array, term: jax.Array, phase: jax.Array) -> jax.Array:
     power = jax.lax.bitcast_convert_type(bits & (-1 << limits.nmant), total.dtype)
     nudge = jax.lax.select(term == 0, jnp.zeros_like(power), power * dither)
     return total + (term + nudge)
+
+
+def count_if(happened: ArrayLike, count: jax.Array) -> jax.Array:
+    """Adds one to a count that saturates and never wraps."""
+    return jnp.where(happened, optax.safe_increment(count), count)

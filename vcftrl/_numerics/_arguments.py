@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from vcftrl._leaves import is_half_precision
+from vcftrl._numerics._leaves import is_half_precision
 
 
 def check_number(

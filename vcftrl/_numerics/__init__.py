@@ -1,0 +1,1 @@
+"""Pytrees, floating point and argument checks. Nothing here knows an algorithm."""

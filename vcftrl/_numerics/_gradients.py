@@ -1,0 +1,76 @@
+"""Measures a user's gradient, and keeps values that are not finite out of a step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+
+from vcftrl._numerics import _arguments, _blocks, _leaves
+from vcftrl._numerics._blocks import Blocks, PerBlock
+from vcftrl._numerics._leaves import Tree
+
+
+class Gradient(NamedTuple):
+    """A gradient in working form, measured block by block."""
+
+    tree: Tree
+    norms: PerBlock  # 0 in a skipped block
+    max_norm: jax.Array
+    skipped: PerBlock
+    largest_finite: float  # in its dtypes, and in the parameters' if those are known
+
+
+def measure(blocks: Blocks, grads: Tree, like: Tree, coarse: Tree) -> Gradient:
+    """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
+    tree = _leaves.working_copy(grads, "grads", like)
+    norms = _blocks.norms(blocks, tree)
+    skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
+    norms = jax.tree.map(_zero_where, skipped, norms)
+    largest_finite = _leaves.largest_finite((grads, like, coarse))
+    return Gradient(tree, norms, _blocks.largest(norms), skipped, largest_finite)
+
+
+def rescale(
+    blocks: Blocks, rates: PerBlock, gradient: Gradient
+) -> tuple[Tree, PerBlock]:
+    """Returns rates · gradient, which is 0 in a skipped block, and its norms."""
+    rates = jax.tree.map(_zero_where, gradient.skipped, rates)
+    spread = _blocks.spread(blocks, rates, gradient.tree)
+    norms = jax.tree.map(jnp.multiply, rates, gradient.norms)
+    return jax.tree.map(_rescale, spread, gradient.tree), norms
+
+
+def clipping_margin(grads: Tree) -> float:
+    """Returns how far above G rounding can leave a gradient normalized to G."""
+    coarsest = max(
+        (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(grads)), default=0
+    )
+    summing = 16 * jnp.finfo(_leaves.working_dtype(grads)).eps
+    return 1 + float(summing) + 2 * coarsest
+
+
+def infinite_if_zero(bound: jax.Array) -> jax.Array:
+    """Gives a block the rate 0 until it has seen a gradient."""
+    is_zero = bound < jnp.finfo(bound.dtype).tiny
+    return jax.lax.select(is_zero, jnp.full_like(bound, jnp.inf), bound)
+
+
+def check_measurable(grad_bound: ArrayLike, dtype: DTypeLike) -> None:
+    """Raises if gradients the size of G would underflow in a sum of squares."""
+    limits = jnp.finfo(dtype)
+    low, high = 100 * float(limits.tiny) ** 0.5, float(limits.max)
+    wanted = f"from {low:.0e} to {high:.0e} in {limits.dtype}: rescale the loss"
+    _arguments.check_number(
+        "grad_bound", grad_bound, lambda g: low <= g <= high, wanted
+    )
+
+
+def _zero_where(flag: jax.Array, value: jax.Array) -> jax.Array:
+    return jax.lax.select(flag, jnp.zeros_like(value), value)
+
+
+@jax.jit
+def _rescale(rate: jax.Array, grad: jax.Array) -> jax.Array:
+    # A skipped block has rate 0, but 0 · NaN is NaN.
+    return rate * _zero_where(~jnp.isfinite(grad), grad)
