@@ -79,6 +79,13 @@ def test_curves_on_given_axes_differ_in_more_than_colour():
     assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
 
 
+def test_axes_may_hold_a_line_whose_colour_is_an_array():
+    _, ax = plt.subplots()
+    ax.plot(STEPS, STEPS, color=np.array([0.2, 0.4, 0.6]), label="mine")
+    plot_gap(result(), ax, bounds={"bound": [9, 8, 7]})
+    assert curves(ax)["bound"] == [[1, 3, 10], [9, 8, 7]]
+
+
 def test_diverged_seeds_are_counted_and_stay_in_the_mean():
     gaps = GAPS.copy()
     gaps[:3, 2] = np.inf

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from scipy import optimize
 
 from vcftrl import experiments
 from vcftrl.experiments import Problem, logistic_regression, robust_regression
@@ -154,6 +155,30 @@ def test_separable_data_needs_a_penalty():
     with pytest.raises(ValueError, match="Pass a positive penalty"):
         logistic_regression(features, labels)
     assert logistic_regression(features, labels, penalty=1e-3).minimizer[1] > 3
+
+
+@pytest.mark.parametrize("status", [1, 4])
+def test_a_solver_that_gives_up_does_not_prove_separation(status, monkeypatch):
+    expected = logistic_regression(FEATURES, LABELS).minimizer
+    failure = optimize.OptimizeResult(status=status, success=False)
+    monkeypatch.setattr(optimize, "linprog", lambda *_, **__: failure)
+    np.testing.assert_array_equal(
+        logistic_regression(FEATURES, LABELS).minimizer, expected
+    )
+
+
+@pytest.mark.parametrize("name", ["logistic", "robust"])
+def test_every_matrix_product_asks_for_full_precision(name):
+    problem, x = built_in(name), jnp.ones(3)
+
+    def everything(x, key):
+        exact = jax.value_and_grad(problem.objective)(x)
+        return exact, problem.stochastic_gradient(x, key), problem.gap(x)
+
+    program = jax.jit(everything).lower(x, jax.random.key(0)).as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line]
+    assert len(products) >= 5
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.parametrize(

@@ -265,7 +265,8 @@ def _draw_seeds(
 
 def _draw_bounds(ax: Axes, x: np.ndarray, bounds: Mapping[str, np.ndarray]) -> None:
     order = np.argsort(x)
-    earlier = sum(line.get_color() == "black" for line in ax.lines)
+    # A colour may also be an array.
+    earlier = sum(str(line.get_color()) == "black" for line in ax.lines)
     dashes = itertools.islice(itertools.cycle(_DASHES), earlier, None)
     for (name, values), dash in zip(bounds.items(), dashes, strict=False):
         ax.plot(x[order], values[order], color="black", ls=dash, lw=1.2, label=name)

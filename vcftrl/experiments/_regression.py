@@ -18,6 +18,7 @@ from vcftrl.experiments._problem import Problem
 
 # The largest gradient accepted at a minimizer, relative to each feature's scale.
 _STATIONARY = 1e-6
+_INFEASIBLE = 2  # a status of `linprog`
 
 
 def logistic_regression(
@@ -124,20 +125,27 @@ class _Model:
     batch_size: int
 
     def residuals(self, w: Any) -> Any:
-        return self.rows @ w - self.targets
+        return _product(self.rows, w) - self.targets
 
     def value(self, w: Any, xp: ModuleType = jnp) -> Any:
         fit = self.loss.value(xp, self.residuals(w)).mean()
         return fit + self.penalty * PSEUDO_HUBER.value(xp, w).sum()
 
     def gradient(self, w: Any, xp: ModuleType = jnp) -> Any:
-        fit = self.loss.slope(xp, self.residuals(w)) @ self.rows / len(self.rows)
+        slopes = self.loss.slope(xp, self.residuals(w))
+        fit = _product(slopes, self.rows) / len(self.rows)
         return fit + self.penalty * PSEUDO_HUBER.slope(xp, w)
 
     def minibatch_gradient(self, w: jax.Array, key: jax.Array) -> jax.Array:
         batch = jax.random.randint(key, (self.batch_size,), 0, len(self.rows))
         rows, targets = self.rows[batch], self.targets[batch]
         return dataclasses.replace(self, rows=rows, targets=targets).gradient(w)
+
+
+def _product(left: Any, right: Any) -> Any:
+    # By default a TPU multiplies in bfloat16, which puts a floor under the gap.
+    with jax.default_matmul_precision("highest"):
+        return left @ right
 
 
 def _problem(model: _Model) -> Problem:
@@ -175,7 +183,7 @@ def _gap(
 ) -> jax.Array:
     """F(w) − F*, from the change since a nearby point that was scored in float64."""
     change = w - anchor
-    fit = model.loss.increase(anchor_residuals, model.rows @ change).mean()
+    fit = model.loss.increase(anchor_residuals, _product(model.rows, change)).mean()
     penalty = model.penalty * PSEUDO_HUBER.increase(anchor, change).sum()
     return jnp.maximum(anchor_gap + fit + penalty, 0)
 
@@ -217,7 +225,8 @@ def _separable(rows: np.ndarray) -> bool:
         b_eq=np.zeros(rows.shape[1]),
         bounds=(1, None),
     )
-    return not weights.success
+    # Any other failure proves nothing, and `_solve` still checks what it finds.
+    return weights.status == _INFEASIBLE
 
 
 def _table(
