@@ -8,6 +8,7 @@ nav:
   - Using it:
       - optax.md
       - auto.md
+      - edits.md
       - frameworks.md
       - numerics.md
   - Mathematics:

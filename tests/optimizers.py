@@ -46,6 +46,9 @@ ROWS = {
     "auto": Row(vcftrl.auto, {"total_steps": 2048.0, "weight_decay": 0.0}),
 }
 
+# Enough for `auto`, whose first steps are 1e-5 long, to move a bfloat16 weight.
+LONG_ENOUGH = 64
+
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
 every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
 
@@ -106,6 +109,20 @@ def assert_close(actual, expected, rtol=1e-5, atol=1e-6):
         np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
 
     jax.tree.map(compare, actual, expected)
+
+
+def assert_same_run(actual, expected, start, rtol=1e-5, atol=1e-6):
+    """Is `assert_close` on parameters or paths, unless standing still would pass."""
+
+    def check_moved(leaf, first):
+        leaf, first = (
+            np.asarray(leaf).astype(complex),
+            np.asarray(first).astype(complex),
+        )
+        assert np.any(abs(leaf - first) > 20 * (atol + rtol * abs(leaf)))
+
+    jax.tree.map(check_moved, expected, start)
+    assert_close(actual, expected, rtol, atol)
 
 
 def assert_equal(actual, expected):

@@ -40,8 +40,34 @@ def test_theory_stands_alone():
         )
 
 
-def test_transformations_import_only_each_other():
-    names = imports_of("vcftrl/_[a-z]*.py") | imports_of("vcftrl/[a-z]*.py")
-    assert not [
-        n for n in names if n.startswith(("vcftrl.theory", "vcftrl.experiments"))
-    ]
+# From the bottom up. A module may import from its own layer and those below.
+LAYERS = [
+    "_numerics _report",
+    "_custom _ftrl _linearithmic _rates _round _vcftrl regularizers schedules",
+    "_decay _learner _path _watch",
+    "_auto _format_1 _weight_decay",
+    "_averaging _diagnostics _upgrade",
+]
+HEIGHTS = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def our_modules_in(pattern):
+    names = (name.split(".") for name in imports_of(pattern))
+    return {parts[1] for parts in names if parts[0] == "vcftrl"}
+
+
+def test_imports_run_down_the_layers():
+    modules = {path.stem for path in ROOT.glob("vcftrl/*.py")} - {
+        "__init__",
+        "__main__",
+    }
+    assert modules | {"_numerics"} == set(HEIGHTS)
+    assert our_modules_in("vcftrl/_numerics/*.py") == {"_numerics"}
+    for module in modules:
+        for imported in our_modules_in(f"vcftrl/{module}.py"):
+            assert HEIGHTS[imported] <= HEIGHTS[module], (module, imported)
+
+
+def test_the_learner_and_the_readers_reach_into_no_optimizer():
+    assert our_modules_in("vcftrl/_learner.py") == {"_numerics", "_vcftrl"}
+    assert our_modules_in("vcftrl/_diagnostics.py") == {"_numerics", "_report"}

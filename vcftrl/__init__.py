@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from vcftrl import regularizers, schedules
 from vcftrl._auto import auto
 from vcftrl._averaging import averaged_params, track_average
-from vcftrl._diagnostics import Diagnostics, diagnostics
+from vcftrl._diagnostics import Diagnostics, diagnostics, learning_rate
 from vcftrl._ftrl import rescaled_ftrl
+from vcftrl._upgrade import upgrade_state
 from vcftrl._vcftrl import vcftrl
 
 if TYPE_CHECKING:
@@ -22,11 +23,13 @@ __all__ = [
     "averaged_params",
     "diagnostics",
     "experiments",
+    "learning_rate",
     "regularizers",
     "rescaled_ftrl",
     "schedules",
     "theory",
     "track_average",
+    "upgrade_state",
     "vcftrl",
 ]
 

@@ -1,7 +1,6 @@
-"""`auto`: Algorithm 1 learns the step sizes of a normalized momentum method."""
+"""`auto`: normalized momentum, with step sizes that Algorithm 1 learns."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _learner, _weight_decay
-from vcftrl._learner import LARGEST_RATE, LearnerState, PerLearner
+from vcftrl import _decay, _format_1, _learner, _path, _weight_decay
+
+# Pickles in format 1 look for their classes here.
+from vcftrl._format_1 import AutoState, PerLearner  # noqa: F401
 from vcftrl._numerics import (
     _arguments,
     _blocks,
@@ -21,49 +22,49 @@ from vcftrl._numerics import (
     _summation,
 )
 from vcftrl._numerics._arguments import as_real
-from vcftrl._numerics._gradients import infinite_if_zero
 from vcftrl._numerics._leaves import Tree
 from vcftrl._report import Diagnostics, Reporter
-from vcftrl._vcftrl import VCFTRLState
 
 # Chosen on the design tasks of `benchmarks.quality`.
 _MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so far
-_SHORT_RUN = 300  # in longer runs the learners take their time
-_SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 
 
 @Reporter.register
-class AutoState(NamedTuple):
-    """The state of `auto`."""
+class AutoStateV2(NamedTuple):
+    """The state of `auto`. No field's name occurs twice in it, for `optax.tree.get`."""
 
-    learners: VCFTRLState
-    bets: PerLearner  # the learners' iterates
-    best_bets: PerLearner
-    bound: Tree  # on each coordinate's recent gradients
-    momentum: Tree
-    offset: Tree  # x − x_0
-    ceiling: jax.Array  # on each coordinate's offset, short of the dtype's overflow
-    max_grad_norm: jax.Array
-    skipped_steps: jax.Array
-
-    @property
-    def learner(self) -> LearnerState:
-        """The part that learns the step sizes."""
-        return LearnerState(self.learners, self.bets, self.best_bets)
+    learner: _learner.LearnerState
+    path: _path.PathState
+    recent_max: Tree  # G, of each coordinate's gradients
+    mean_push: Tree  # m
+    last_factor: jax.Array  # d_t
+    largest_grad_norm: jax.Array
+    bad_steps: jax.Array
+    met_ceiling: jax.Array
 
     def report(self) -> Diagnostics:
-        farthest = _blocks.largest(_blocks.norms("coordinate", self.offset))
-        step_sizes = _learner.step_sizes(self.learner, self.offset)
         return Diagnostics(
             step=self.learner.step,
-            distance=_blocks.total_norm(self.offset),
-            effective_step_size=_blocks.largest(step_sizes),
-            grad_bound=_blocks.largest(self.bound),
-            max_grad_norm=self.max_grad_norm,
-            clipped_steps=jnp.zeros_like(self.skipped_steps),
-            skipped_steps=self.skipped_steps,
-            saturated=_learner.overflowed(self.learner) | (farthest >= self.ceiling),
+            distance=self.path.distance(),
+            effective_step_size=jnp.max(_learner.step_size_vector(self.learner)),
+            grad_bound=_blocks.largest(jax.tree.map(_floor_to, self.recent_max)),
+            max_grad_norm=self.largest_grad_norm,
+            clipped_steps=self.path.short_steps,
+            skipped_steps=self.bad_steps,
+            saturated=_learner.overflowed(self.learner) | self.met_ceiling,
         )
+
+    def learning_rate(self) -> jax.Array:
+        return self.last_factor * jnp.max(_learner.step_size_vector(self.learner))
+
+
+class _Settings(NamedTuple):
+    """The numeric arguments of `auto`, with the schedule's value for this step."""
+
+    total_steps: ArrayLike | None
+    factor: ArrayLike | None
+    momentum: ArrayLike | None
+    max_step_size: ArrayLike | None
 
 
 class _Step(NamedTuple):
@@ -73,105 +74,100 @@ class _Step(NamedTuple):
     forgetting: jax.Array
     mixing: jax.Array
     fresh: jax.Array
-    decay: jax.Array
-
-
-def _ceiling(largest_finite: float, like: jax.Array) -> jax.Array:
-    return jnp.full_like(like, largest_finite / 4)
+    factor: jax.Array
 
 
 @jax.jit
-def _init(params: Tree) -> AutoState:
+def _init(params: Tree) -> AutoStateV2:
     zeros = _leaves.working_zeros(params)
-    scalar = _blocks.zeros("global", zeros)
-    return AutoState(
-        *_learner.init(zeros),
-        bound=zeros,
-        momentum=zeros,
-        offset=zeros,
-        ceiling=_ceiling(_leaves.largest_finite(zeros), scalar),
-        max_grad_norm=scalar,
-        skipped_steps=jnp.zeros((), jnp.int32),
+    return AutoStateV2(
+        learner=_learner.init(zeros),
+        path=_path.init(zeros),
+        recent_max=zeros,
+        mean_push=zeros,
+        last_factor=_blocks.zeros("global", zeros),
+        largest_grad_norm=_blocks.zeros("global", zeros),
+        bad_steps=jnp.zeros((), jnp.int32),
+        met_ceiling=jnp.zeros((), bool),
     )
 
 
 @jax.jit
 def _update(
-    total_steps: ArrayLike | None,
-    weight_decay: _weight_decay.WeightDecay | None,
-    grads: Tree,
-    state: AutoState,
-    coarse: Tree,
-) -> tuple[Tree, AutoState]:
-    gradient = _gradients.measure("global", grads, state.offset, coarse)
-    live = ~gradient.skipped
-    done = state.learner.step.astype(gradient.max_norm.dtype)
-    weight, decay = _schedule(total_steps, done)
-    pulls = _weight_decay.pulls(weight_decay, state.offset)
+    settings: _Settings, strengths: Tree, grads: Tree, state: AutoStateV2, params: Tree
+) -> tuple[Tree, AutoStateV2]:
+    like, coarse = state.mean_push, _rounding.coarse(params, grads)
+    gradient = _gradients.measure("global", grads, like, coarse)
+    points = None if params is None else _leaves.working_copy(params, "params", like)
+    pulls = _weight_decay.pulls(strengths, points, like)
+    live, done = ~gradient.skipped, state.learner.step.astype(state.last_factor.dtype)
+    factor, pace = _decay.factor_and_pace(settings.total_steps, settings.factor, done)
 
-    slopes = _slopes(gradient.tree, pulls, state)
-    learner = _learner.update(state.learner, jnp.where(live, slopes, 0), weight)
+    forces = jax.tree.map(_weight_decay.force, gradient.tree, state.recent_max, pulls)
+    survey = _path.survey(state.path, forces, _sight(state, params, points), done)
+    slopes = jnp.where(live, survey.slopes, 0)
+    learner = _learner.update(state.learner, slopes, pace, settings.max_step_size)
 
-    mixing = _MOMENTUM_PARTS / (done + _MOMENTUM_PARTS)
-    step = _Step(
+    # Always true. Unless G's update waits for the survey that reads G, XLA copies it.
+    is_surveyed = survey.state.short_steps >= 0
+    step = _step(settings.momentum, live & is_surveyed, done, factor)
+    rates = _learner.step_sizes(learner, like)
+    buffers = state.recent_max, state.mean_push
+    results = jax.tree.map(
+        functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
+    )
+    move, twin, recent_max, mean_push = (
+        jax.tree.map(lambda _, result, i=i: result[i], rates, results) for i in range(4)
+    )
+    met_ceiling = state.met_ceiling
+    if gradient.largest_finite < _learner.LARGEST_RATE:  # too narrow for that limit
+        move, met = _rounding.within_range(
+            move, survey.offsets, gradient.largest_finite
+        )
+        twin, met_ceiling = move, met_ceiling | met
+
+    phase = _summation.phase_after(learner.step)
+    return _rounding.as_updates(move, grads, coarse, phase), AutoStateV2(
+        learner=learner,
+        path=survey.advance(twin),
+        recent_max=recent_max,
+        mean_push=mean_push,
+        last_factor=factor,
+        largest_grad_norm=jnp.maximum(state.largest_grad_norm, gradient.max_norm),
+        bad_steps=_summation.count_if(gradient.skipped, state.bad_steps),
+        met_ceiling=met_ceiling,
+    )
+
+
+def _sight(state: AutoStateV2, params: Tree, points: Tree) -> _path.Sight | None:
+    if params is None:
+        return None
+    epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params)]
+    return _path.Sight(
+        points=points,
+        resolutions=_blocks.per_leaf(epsilons, state.last_factor),
+        step_sizes=_learner.step_size_vector(state.learner),
+        factor=state.last_factor,
+        numerator=state.mean_push,
+        denominator=state.recent_max,
+    )
+
+
+def _step(
+    momentum: ArrayLike | None, live: jax.Array, done: jax.Array, factor: jax.Array
+) -> _Step:
+    if momentum is None:
+        mixing = _MOMENTUM_PARTS / (done + _MOMENTUM_PARTS)
+    else:
+        beta = as_real(momentum, done.dtype)
+        mixing = (1 - beta) / (1 - beta ** (done + 1))  # with Adam's bias correction
+    return _Step(
         live=live,
         forgetting=jnp.where(live, jnp.square(done / (done + 1)), 1),
         mixing=jnp.where(live, mixing, 0),
         fresh=jnp.sqrt(mixing / 2),
-        decay=jnp.where(live, decay, 0),
+        factor=jnp.where(live, factor, 0),
     )
-    rates = _learner.step_sizes(learner, state.offset)
-    buffers = state.bound, state.momentum, state.offset
-    results = jax.tree.map(
-        functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
-    )
-    move, bound, momentum, offset = (
-        jax.tree.map(lambda _, result, i=i: result[i], rates, results) for i in range(4)
-    )
-    ceiling = _ceiling(gradient.largest_finite, state.ceiling)
-    if gradient.largest_finite < LARGEST_RATE:  # float16, which that limit cannot save
-        move = jax.tree.map(functools.partial(_within, ceiling), state.offset, move)
-        offset = optax.tree.add(state.offset, move)
-    state = AutoState(
-        *learner,
-        bound=bound,
-        momentum=momentum,
-        offset=offset,
-        ceiling=ceiling,
-        max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
-        skipped_steps=_summation.count_if(gradient.skipped, state.skipped_steps),
-    )
-    phase = _summation.phase_after(learner.step)
-    return _rounding.as_updates(move, grads, coarse, phase), state
-
-
-def _schedule(
-    total_steps: ArrayLike | None, done: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the learners' a_t, and the factor on the step."""
-    if total_steps is None:
-        decay = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
-        return decay, decay
-    total = as_real(total_steps, done.dtype)
-    # Dividing `done` by `total` could round to just below 1 at the end.
-    decay = jnp.sqrt(jnp.maximum(total - done, 0) / total)
-    return decay * jnp.minimum(_SHORT_RUN / total, 1) ** (1 / 3), decay
-
-
-def _slopes(grads: Tree, pulls: Tree, state: AutoState) -> jax.Array:
-    """Returns how the loss would change if the path so far were stretched."""
-
-    def slope(grad: Any, offset: jax.Array, bound: jax.Array, pull: Any) -> jax.Array:
-        if pull is not None:
-            # The gradient that weight decay stands for. Without it the slope would
-            # not vanish where the run comes to rest, and the bets would run away.
-            strength, param = pull
-            grad += strength * bound * param
-        return jnp.sum(grad * offset).astype(state.bets.whole.dtype)
-
-    tree = jax.tree.map(slope, grads, state.offset, state.bound, pulls)
-    slopes = jax.tree.leaves(tree)
-    return jnp.stack(slopes) if slopes else jnp.zeros_like(state.bets.leaves)
 
 
 @jax.jit
@@ -179,39 +175,39 @@ def _move(
     step: _Step,
     rate: jax.Array,
     grad: jax.Array,
-    bound: jax.Array,
-    momentum: jax.Array,
-    offset: jax.Array,
-    pull: tuple[jax.Array, jax.Array] | None,
+    recent_max: jax.Array,
+    mean_push: jax.Array,
+    pull: _weight_decay.Pull | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Returns one leaf's move, and its new bound, momentum and offset."""
-    forgetting, mixing, fresh, decay = (x.astype(rate.dtype) for x in step[1:])
+    """Returns one leaf's move twice, and its new G and m."""
+    forgetting, mixing, fresh, factor = (x.astype(rate.dtype) for x in step[1:])
     grad = jnp.where(step.live, grad, 0)
-    bound = jnp.maximum(forgetting * bound, jnp.abs(grad))
-    momentum += mixing * (rate * grad - momentum)
-    blend = momentum + fresh * (rate * grad - momentum)
-    divisor = infinite_if_zero(bound)
+    floor = jnp.finfo(grad.dtype).tiny  # so that `_path` can divide by G
+    recent_max = jnp.maximum(forgetting * recent_max, jnp.maximum(jnp.abs(grad), floor))
+    mean_push += mixing * (rate * grad - mean_push)
+    blend = mean_push + fresh * (rate * grad - mean_push)
+    divisor = _floor_to(recent_max, jnp.inf)
     # Two quotients that XLA cannot merge: a shared one would be written to memory.
-    move = -decay * blend / divisor
-    offset = offset - decay * blend / divisor
+    move, twin = -factor * blend / divisor, -(factor * blend / divisor)
     if pull is not None:
-        strength, param = pull
-        shrinkage = jnp.minimum(decay * rate * strength, 1) * param
-        move, offset = move - shrinkage, offset - shrinkage
-    return move, bound, momentum, offset
+        shrinkage = _weight_decay.shrinkage(factor * rate, pull)
+        move, twin = move - shrinkage, twin - shrinkage
+    return move, twin, recent_max, mean_push
 
 
-def _within(ceiling: jax.Array, offset: jax.Array, move: jax.Array) -> jax.Array:
-    """Shortens a move that would take an offset past the ceiling."""
-    ceiling = ceiling.astype(move.dtype)
-    return jnp.clip(move, -ceiling - offset, ceiling - offset)
+def _floor_to(recent_max: jax.Array, value: float = 0.0) -> jax.Array:
+    """Returns G, with `value` in the coordinates that have seen no gradient."""
+    return jnp.where(recent_max > jnp.finfo(recent_max.dtype).tiny, recent_max, value)
 
 
 def auto(
     total_steps: ArrayLike | None = None,
     *,
-    weight_decay: ArrayLike = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     weight_decay_mask: Tree | Callable[[optax.Params], Tree] | None = None,
+    schedule: optax.ScalarOrSchedule | None = None,
+    momentum: ArrayLike | None = None,
+    max_step_size: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""An optimizer with nothing to tune, whose step sizes Algorithm 1 learns.
 
@@ -237,14 +233,24 @@ def auto(
     nothing, while the step count goes on. Numeric arguments may be traced, and are then
     not checked.
 
+    Pass `params` to `update` if anything changes the updates or the parameters between
+    steps, such as freezing, clipping or a projection. The step size is then learned
+    from where the parameters really are.
+
     Args:
         total_steps: T, the number of updates in the run, for
             $d_t = \sqrt{1 - (t - 1)/T}$. Later updates are zero. `None` gives
             $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for a run that may stop at any time.
-        weight_decay: λ, decoupled as in AdamW. Unless it is a concrete 0, `update`
-            needs `params`.
+        weight_decay: λ, or an Optax schedule for it, decoupled as in AdamW. Unless it
+            is a concrete 0, `update` needs `params`.
         weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
             weight decay applies, or a function from the parameters to such a tree.
+        schedule: An Optax schedule for $d_t$, in place of the built-in decay, also
+            after `total_steps`. Let it peak at 1. The first step is count 0, and a
+            negative or non-finite value counts as 0.
+        momentum: A fixed $\beta$ in [0, 1), as Adam's `b1`, for
+            $c = (1 - \beta)/(1 - \beta^t)$. Use it when the objective keeps moving.
+        max_step_size: A cap on $\eta$.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.
@@ -265,30 +271,36 @@ def auto(
         Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
         Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
     """
-    if total_steps is not None:
-        _arguments.check_number(
-            "total_steps",
-            total_steps,
-            lambda steps: 1 <= steps < math.inf,
-            "a finite number of at least 1, or None",
-        )
-    _arguments.check_non_negative("weight_decay", weight_decay)
+    _decay.check(total_steps, schedule)
+    _weight_decay.check(weight_decay, weight_decay_mask)
+    if momentum is not None:
+        wanted = "a number of at least 0 and below 1, or None"
+        _arguments.check_number("momentum", momentum, lambda b: 0 <= b < 1, wanted)
+    if max_step_size is not None:
+        _arguments.check_positive("max_step_size", max_step_size, ", or None")
 
-    def init(params: optax.Params) -> AutoState:
-        _leaves.check_inexact(params, "params")
-        return _init(params)
+    def init(params: optax.Params) -> AutoStateV2:
+        return _init(_leaves.checked_params(params))
 
     def update(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, AutoState]:
-        steps, strength = _arguments.host_numbers_as(
-            state.max_grad_norm.dtype, (total_steps, weight_decay)
+    ) -> tuple[optax.Updates, AutoStateV2]:
+        if isinstance(state, AutoState):
+            _format_1.refuse()
+        count, dtype = state.learner.step, state.last_factor.dtype
+        strengths = _weight_decay.strengths(
+            weight_decay, weight_decay_mask, params, state.mean_push, count, dtype
         )
-        shrinking = _weight_decay.resolve(strength, weight_decay_mask, params)
-        coarse = _rounding.coarse(params, updates)
-        return _update(steps, shrinking, updates, state, coarse)
+        if strengths is None:
+            params = _leaves.optimized_if_any(params, state.mean_push)
+        else:
+            params = _leaves.optimized(params, state.mean_push)
+        factor = _arguments.evaluate(schedule, count)
+        settings = _Settings(total_steps, factor, momentum, max_step_size)
+        settings = _arguments.host_numbers_as(dtype, settings)
+        return _update(settings, strengths, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -105,8 +105,7 @@ def track_average(
         _arguments.check_non_negative("weights", schedule, ", a schedule or None")
 
     def init(params: optax.Params) -> AverageState:
-        _leaves.check_inexact(params, "params")
-        return _init(params)
+        return _init(_leaves.checked_params(params))
 
     def update(
         updates: optax.Updates,
@@ -120,7 +119,8 @@ def track_average(
             )
         weight = _arguments.evaluate(schedule, state.count)
         weight = _arguments.host_numbers_as(state.total_weight.dtype, weight)
-        return updates, _update(weight, params, state)
+        points = _leaves.optimized(params, state.residual)
+        return updates, _update(weight, points, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

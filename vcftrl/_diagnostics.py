@@ -1,5 +1,8 @@
 """Finds our optimizer inside a state, and asks it about the run so far."""
 
+import functools
+from typing import Any
+
 import jax
 import optax
 
@@ -28,12 +31,40 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         >>> print(report.max_grad_norm, report.clipped_steps)
         5.0 1
     """
-    return _report(find_state(state, (Reporter,), "a vcftrl optimizer"))
+    return _ask("report", find_state(state, (Reporter,), "a vcftrl optimizer"))
 
 
-@jax.jit
-def _report(state: Reporter) -> Diagnostics:
-    read = type(state).report
+def learning_rate(state: optax.OptState) -> jax.Array:
+    """Returns the rate of the latest step, with its decay: the number to log.
+
+    For `auto` it is the largest leaf's step size times the factor from the decay or
+    the schedule. That is 0 before the first update, and for any update after
+    `total_steps`. For the paper's algorithms it is `Diagnostics.effective_step_size`.
+    It works under `jax.jit` and `jax.vmap`, and on a batched state.
+
+    Args:
+        state: A state with one of this package's optimizers anywhere inside.
+
+    Raises:
+        ValueError: If there is none, or more than one.
+
+    Examples:
+        >>> import jax.numpy as jnp, vcftrl
+        >>> optimizer = vcftrl.auto(total_steps=2)
+        >>> state = optimizer.init(jnp.zeros(2))
+        >>> for _ in range(3):
+        ...     _, state = optimizer.update(jnp.ones(2), state)
+        ...     print(f"{vcftrl.learning_rate(state):.0e}")
+        1e-05
+        7e-06
+        0e+00
+    """
+    return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ask(method: str, state: Reporter) -> Any:
+    read = getattr(type(state), method)
     # Every state has a scalar, so the axes that all its arrays have are the batch's.
     for _ in range(min(leaf.ndim for leaf in jax.tree.leaves(state))):
         read = jax.vmap(read)

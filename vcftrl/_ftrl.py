@@ -63,6 +63,9 @@ class RescaledFTRLState(NamedTuple):
     def report(self) -> Diagnostics:
         return self.ftrl.report(lambda like: _blocks.fill(self.last_rate, like))
 
+    def learning_rate(self) -> jax.Array:
+        return self.report().effective_step_size
+
 
 def start(leader: Leader, params: Tree) -> FTRLState:
     """Returns the state before the first round."""
@@ -172,8 +175,7 @@ def rescaled_ftrl(
     )
 
     def init(params: optax.Params) -> RescaledFTRLState:
-        _leaves.check_inexact(params, "params")
-        return _init(leader, params)
+        return _init(leader, _leaves.checked_params(params))
 
     def update(
         updates: optax.Updates,

@@ -5,7 +5,7 @@ loss. One-dimensional copies of Algorithm 1 take slopes for their gradients, one
 each leaf and one for the whole tree. Their iterates are bets on the step size.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import optax
 from jax.typing import ArrayLike
 
 from vcftrl._numerics import _blocks
+from vcftrl._numerics._arguments import as_real
 from vcftrl._numerics._leaves import Tree
 from vcftrl._vcftrl import vcftrl
 
@@ -25,20 +26,16 @@ _STRONGEST_BRAKE = 10
 # Its product with any gradient that is not skipped fits in float32.
 LARGEST_RATE = 1e18
 
-
-class PerLearner(NamedTuple):
-    """A number for the learner of the whole tree, and a vector for the leaves'."""
-
-    whole: jax.Array
-    leaves: jax.Array
+# A number for the whole tree, and a vector for the leaves.
+Bets: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class LearnerState(NamedTuple):
     """The copies of Algorithm 1, their iterates, and the largest of those so far."""
 
     bettors: Any
-    bets: PerLearner
-    best_bets: PerLearner
+    bets: Bets
+    best_bets: Bets
 
     @property
     def step(self) -> jax.Array:
@@ -54,31 +51,54 @@ def _bettors(pace: ArrayLike) -> optax.GradientTransformation:
 
 def init(like: Tree) -> LearnerState:
     """Returns the state for the leaves of `like`."""
-    bets = PerLearner(_blocks.zeros("global", like), _blocks.zeros("leaf", like))
+    bets = _blocks.zeros("global", like), _blocks.zeros("leaf", like)
     return LearnerState(
         _bettors(1.0).init(bets), bets, optax.tree.full_like(bets, _FIRST_RATE)
     )
 
 
-def update(state: LearnerState, slopes: jax.Array, pace: jax.Array) -> LearnerState:
+def update(
+    state: LearnerState, slopes: jax.Array, pace: jax.Array, cap: ArrayLike | None
+) -> LearnerState:
     """Plays one round on a vector of the leaves' slopes. `pace` is the paper's a_t."""
-    shown = PerLearner(jnp.sum(slopes), slopes)
+    shown = jnp.sum(slopes), slopes
+    if cap is not None:
+        cap = as_real(cap, slopes.dtype)
+        # A bet that went on growing behind the cap would leap if the cap were raised.
+        shown = jax.tree.map(
+            lambda slope, bet: jnp.where(bet >= cap, jnp.maximum(slope, 0), slope),
+            shown,
+            state.bets,
+        )
     raises, bettors = _bettors(pace).update(shown, state.bettors)
     bets: Any = optax.apply_updates(state.bets, raises)
-    return LearnerState(bettors, bets, jax.tree.map(jnp.maximum, state.best_bets, bets))
+    best_bets = jax.tree.map(jnp.maximum, state.best_bets, bets)
+    if cap is not None:
+        best_bets = jax.tree.map(lambda bet: jnp.minimum(bet, cap), best_bets)
+    return LearnerState(bettors, bets, best_bets)
 
 
 def step_sizes(state: LearnerState, like: Tree) -> Tree:
     """Returns η for each leaf of `like`: the whole tree's, with the leaf's brake."""
-    whole, leaves = state.best_bets
-    whole = jnp.minimum(whole, LARGEST_RATE)
-    brakes = jnp.clip(whole / (_TOLERATED_LAG * leaves), 1, _STRONGEST_BRAKE)
+    whole, brakes = _whole_and_brakes(state)
     # Dividing after slicing keeps the leaf's index out of its large kernels, so that
     # XLA compiles them once for each shape.
     return jax.tree.map(
         lambda brake: whole.astype(brake.dtype) / brake,
         _blocks.spread("leaf", brakes, like),
     )
+
+
+def step_size_vector(state: LearnerState) -> jax.Array:
+    """Returns the same numbers as a vector."""
+    whole, brakes = _whole_and_brakes(state)
+    return whole / brakes
+
+
+def _whole_and_brakes(state: LearnerState) -> Bets:
+    whole, leaves = state.best_bets
+    whole = jnp.minimum(whole, LARGEST_RATE)
+    return whole, jnp.clip(whole / (_TOLERATED_LAG * leaves), 1, _STRONGEST_BRAKE)
 
 
 def overflowed(state: LearnerState) -> jax.Array:

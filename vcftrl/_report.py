@@ -12,12 +12,14 @@ class Diagnostics(NamedTuple):
     Attributes:
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
+            `auto` follows the parameters, if it is given them.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
             the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
             learned step size before decay, in the units of the parameters.
         grad_bound: The G in use, or infinity where nothing bounds the gradient.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
+            For `auto`, those in which an edit held a leaf well short of its update.
         skipped_steps: The number of steps in which a block's gradient was not finite.
         saturated: Whether the offset from the start has ever been held back from
             overflow. The objective is then probably unbounded below.
@@ -42,3 +44,7 @@ class Reporter(abc.ABC):
     @abc.abstractmethod
     def report(self) -> Diagnostics:
         """Describes one run, with no batch axes."""
+
+    @abc.abstractmethod
+    def learning_rate(self) -> jax.Array:
+        """Returns the rate of that run's latest step."""

@@ -46,6 +46,9 @@ class VCFTRLState(NamedTuple):
             grad_bound=_blocks.largest(self.bound), clipped_steps=self.clipped_steps
         )
 
+    def learning_rate(self) -> jax.Array:
+        return self.report().effective_step_size
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -175,8 +178,7 @@ def vcftrl(
     settings = _Settings(regularizer, grad_bound, alpha, name)
 
     def init(params: optax.Params) -> VCFTRLState:
-        _leaves.check_inexact(params, "params")
-        state = _init(settings, params)
+        state = _init(settings, _leaves.checked_params(params))
         if grad_bound is not None:
             _gradients.check_measurable(grad_bound, state.ftrl.max_grad_norm.dtype)
         return state

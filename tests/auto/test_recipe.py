@@ -1,7 +1,4 @@
-"""`vcftrl.auto`: its recipe, its arguments and its edges.
-
-Its first steps are near 1e-5, so the runs here last until the step sizes have grown.
-"""
+"""`vcftrl.auto`: its recipe, its arguments and its edges."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +8,7 @@ import pytest
 
 import vcftrl
 from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
-from tests import reference
+from tests.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -23,52 +20,7 @@ from tests.optimizers import (
     step,
 )
 
-STEPS = 80
-PARAMS = example_params()
-# The gradient of "b" has no drift, so that its learner lags and brakes it.
-GRADS = random_grads(PARAMS, STEPS)
-GRADS = {"w": GRADS["w"] + 0.7, "b": GRADS["b"] - 0.3}
-
 horizons = pytest.mark.parametrize("total_steps", [None, 100, 2400])
-
-
-def by_the_formulas(total_steps, strengths=(0, 0)):
-    """The last iterate, and each step's step sizes, in float64 NumPy."""
-    start = [np.asarray(leaf, float) for leaf in jax.tree.leaves(PARAMS)]
-    x = [leaf.copy() for leaf in start]
-    bounds, momenta = [0, 0], [0, 0]
-    theta, s_squared, q, largest = np.zeros(3), np.full(3, 4.0), np.zeros(3), 0
-    best, history = np.full(3, 1e-5), []
-    for t in range(1, STEPS + 1):
-        grads = [np.asarray(leaf[t - 1], float) for leaf in jax.tree.leaves(GRADS)]
-        if total_steps is None:
-            decay = weight = (1 + (t - 1) / 100) ** -0.5
-        else:
-            decay = np.sqrt(1 - (t - 1) / total_steps)
-            weight = decay * min(1, 300 / total_steps) ** (1 / 3)
-        forces = [grads[i] + strengths[i] * bounds[i] * x[i] for i in range(2)]
-        slopes = [np.vdot(forces[i], x[i] - start[i]) for i in range(2)]
-        slopes = np.array([*slopes, sum(slopes)])
-        largest = np.maximum(largest, np.abs(slopes))
-        ell = weight * slopes / np.maximum(largest, 1e-300)
-        theta, s_squared = theta - ell, s_squared + ell**2
-        q = q + ell**2 / s_squared
-        bets = list(map(reference.offset, theta, s_squared, q))
-        best = np.maximum(best, 1e-4 * np.array(bets))
-        rates = np.clip(100 * best[:2], best[2] / 10, best[2])
-        history.append(rates)
-        c = 16 / (t + 15)
-        for i, (g, rate) in enumerate(zip(grads, rates, strict=True)):
-            bounds[i] = np.maximum((1 - 1 / t) ** 2 * bounds[i], np.abs(g))
-            momenta[i] = (1 - c) * momenta[i] + c * rate * g
-            blend = momenta[i] + np.sqrt(c / 2) * (rate * g - momenta[i])
-            kept = max(1 - decay * rate * strengths[i], 0)
-            x[i] = kept * x[i] - decay * blend / bounds[i]
-    return {"b": x[0], "w": x[1]}, np.array(history)
-
-
-def last_of(optimizer, params=PARAMS, grads=GRADS):
-    return at(replay(optimizer, params, grads)[0], -1)
 
 
 @horizons
@@ -85,44 +37,6 @@ def test_follows_its_formulas(total_steps):
     assert_close(report.distance, distance)
     assert_close(report.effective_step_size, rates[-1].max(), rtol=1e-4)
     assert (report.step, report.skipped_steps, report.saturated) == (STEPS, 0, False)
-
-
-@pytest.mark.parametrize(
-    ("mask", "strengths"),
-    [
-        (None, (0.5, 0.5)),
-        (False, (0, 0)),
-        ({"w": True, "b": False}, (0, 0.5)),
-        (lambda params: jax.tree.map(lambda x: x.ndim == 1, params), (0.5, 0)),
-    ],
-)
-def test_weight_decay_and_its_mask(mask, strengths):
-    optimizer = vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask)
-    assert_close(last_of(optimizer), by_the_formulas(100, strengths)[0], rtol=1e-4)
-
-
-def test_weight_decay_brings_an_endless_slope_to_rest():
-    """With a constant gradient g/G is ±1, which λx balances at 1/λ."""
-    optimizer = vcftrl.auto(weight_decay=0.25)
-    _, early = minimize(optimizer, jnp.sum, jnp.zeros(2), 500)
-    x, late = minimize(optimizer, jnp.sum, jnp.zeros(2), 5000)
-    assert_close(x, np.full(2, -4.0), rtol=1e-4)
-    assert_equal(late.best_bets, early.best_bets)
-
-
-def test_weight_decay_never_carries_a_leaf_past_zero():
-    optimizer = vcftrl.auto(weight_decay=0.5, weight_decay_mask=(False, True))
-    (far, small), state = minimize(
-        optimizer, lambda p: (p[0] - 1e5) ** 2, (jnp.zeros(()), jnp.ones(())), 1000
-    )
-    assert vcftrl.diagnostics(state).effective_step_size > 1e3
-    assert_close((far, small), (1e5, 0), rtol=1e-2)
-
-
-def test_traced_arguments():
-    inject = optax.inject_hyperparams(vcftrl.auto, static_args="weight_decay_mask")
-    injected = inject(100, weight_decay=0.5, weight_decay_mask={"w": True, "b": False})
-    assert_close(last_of(injected), by_the_formulas(100, (0, 0.5))[0], rtol=1e-4)
 
 
 def test_the_benchmarks_copy_is_the_same_recipe_until_an_ingredient_goes():
@@ -167,8 +81,8 @@ def test_a_bad_gradient_moves_nothing_and_leaves_no_trace(bad):
     grads["w"] = grads["w"].at[0, 1].set(bad)
     result, after = step(optimizer, params, before, grads)
     assert_equal(result, params)
-    for field in ("bets", "best_bets", "bound", "momentum", "offset"):
-        assert_equal(getattr(after, field), getattr(before, field))
+    for field in ("bets", "best_bets", "recent_max", "mean_push", "anchor"):
+        assert_equal(optax.tree.get(after, field), optax.tree.get(before, field))
     report = vcftrl.diagnostics(before)._replace(step=STEPS + 1, skipped_steps=1)
     assert_equal(vcftrl.diagnostics(after), report)
 
@@ -219,10 +133,31 @@ def test_the_state_is_three_buffers():
     assert optax.tree.size(state) // optax.tree.size(params) == 3
 
 
+def test_each_field_of_the_state_has_its_own_name():
+    state = vcftrl.auto(100).init(PARAMS)
+    paths = [path for path, _ in jax.tree.leaves_with_path(state)]
+    names = {key.name for path in paths for key in path if hasattr(key, "name")}
+    assert len(names) > 20
+    for name in names:
+        assert len(optax.tree.get_all_with_path(state, name)) == 1, name
+    assert vcftrl.diagnostics(optax.tree.set(state, count=jnp.int32(7))).step == 7
+
+
+def test_params_that_do_not_fit_are_ignored_with_a_warning():
+    optimizer, grads = vcftrl.auto(), at(GRADS, 0)
+    state = optimizer.init(PARAMS)
+    with pytest.warns(UserWarning, match=r"Ignoring params.*params\['b'\] is missing"):
+        result = optimizer.update(grads, state, {"w": PARAMS["w"]})
+    assert_equal(result, optimizer.update(grads, state))
+
+
 def test_params_are_needed_only_for_weight_decay():
     optimizer, grads = vcftrl.auto(), at(GRADS, 0)
     state = optimizer.init(PARAMS)
-    assert_equal(optimizer.update(grads, state), optimizer.update(grads, state, PARAMS))
+    blind = optax.GradientTransformation(
+        optimizer.init, lambda g, s, _: optimizer.update(g, s)
+    )
+    assert_close(last_of(blind), by_the_formulas(None)[0], rtol=1e-4)
     with pytest.raises(ValueError, match="weight_decay needs the parameters"):
         vcftrl.auto(weight_decay=0.1).update(grads, state)
 
@@ -237,15 +172,13 @@ def test_params_are_needed_only_for_weight_decay():
         ("total_steps", optax.constant_schedule(1.0), TypeError),
         ("weight_decay", -0.1, ValueError),
         ("weight_decay", None, TypeError),
+        ("schedule", -1.0, ValueError),
+        ("schedule", "cosine", TypeError),
+        ("momentum", 1.0, ValueError),
+        ("momentum", -0.1, ValueError),
+        ("max_step_size", 0.0, ValueError),
     ],
 )
 def test_bad_arguments(name, value, error):
     with pytest.raises(error, match=f"{name} must be"):
         vcftrl.auto(**{name: value})
-
-
-@pytest.mark.parametrize("mask", [{"w": True}, {"w": 0.5, "b": "no"}])
-def test_a_mask_that_does_not_fit(mask):
-    optimizer = vcftrl.auto(weight_decay=0.1, weight_decay_mask=mask)
-    with pytest.raises(ValueError, match="weight_decay_mask must be"):
-        optimizer.update(at(GRADS, 0), optimizer.init(PARAMS), PARAMS)

@@ -1,4 +1,4 @@
-"""`vcftrl.diagnostics`."""
+"""`vcftrl.diagnostics` and `vcftrl.learning_rate`."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import pytest
 import vcftrl
 from tests import reference
 from tests.optimizers import (
+    LONG_ENOUGH,
     assert_close,
     at,
     every_optimizer,
@@ -45,6 +46,7 @@ def test_every_field(grad_bound, schedule, rate, in_use, clipped):
         saturated=False,
     )
     assert_close(jax.jit(vcftrl.diagnostics)(state), expected)
+    assert_close(vcftrl.learning_rate(state), expected.effective_step_size)
 
 
 def test_blocks_report_their_largest():
@@ -67,9 +69,9 @@ def test_distance_inside_wrappers(row):
     params = example_params()
     chained = optax.chain(optax.clip(1.0), row(), vcftrl.track_average())
     optimizer = optax.apply_if_finite(optax.MultiSteps(chained, 2), 3)
-    path, state = replay(optimizer, params, random_grads(params))
+    path, state = replay(optimizer, params, random_grads(params, 2 * LONG_ENOUGH))
     report = vcftrl.diagnostics(state)
-    assert report.step == 3
+    assert report.step == LONG_ENOUGH
     assert_close(report.distance, optax.tree.norm(optax.tree.sub(at(path, -1), params)))
 
 
@@ -79,6 +81,10 @@ def test_batched_state_gives_one_report_a_seed(row):
     grads = jax.tree.map(lambda g: jnp.stack([g, g**2]), random_grads(params))
     _, states = jax.vmap(lambda g: replay(optimizer, params, g))(grads)
     assert_close(at(vcftrl.diagnostics(states), 1), vcftrl.diagnostics(at(states, 1)))
+    rates = [vcftrl.learning_rate(at(states, seed)) for seed in range(2)]
+    assert rates[0] != rates[1]
+    assert_close(list(vcftrl.learning_rate(states)), rates, atol=0)
+    assert_close(list(jax.jit(jax.vmap(vcftrl.learning_rate))(states)), rates, atol=0)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])

@@ -8,9 +8,10 @@ from pathlib import Path
 import jax
 import pytest
 
+import vcftrl
 from tests.optimizers import assert_close, every_optimizer
 from tests.pages import ROOT
-from tests.stacks import checkpointing
+from tests.stacks import checkpointing, upgrading
 
 FORMATS = sorted((Path(__file__).parent / "saved_states").glob("format-*"))
 
@@ -29,8 +30,25 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_released_states_still_open(folder):
     expected = endings(folder / "saved.json")
-    for name, snapshot in checkpointing.restore(folder, expected).items():
-        assert_close(checkpointing.finish(name, snapshot), expected[name], rtol=1e-4)
+    for name, saved in upgrading.load_orbax(folder / "orbax").items():
+        like = checkpointing.fresh(name)["state"]
+        saved["state"] = vcftrl.upgrade_state(saved["state"], like, saved["params"])
+        assert_close(checkpointing.finish(name, saved), expected[name], rtol=1e-4)
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_states_whose_layout_stands_need_no_upgrade(folder):
+    is_current = folder == FORMATS[-1]
+    names = [n for n in checkpointing.OPTIMIZERS if is_current or "auto" not in n]
+    saved = upgrading.load_orbax(folder / "orbax")
+    for name in names:
+        fresh = checkpointing.fresh(name)
+        assert addresses(saved[name]) == addresses(fresh)
+
+
+def addresses(tree):
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return {jax.tree_util.keystr(path, simple=True, separator="/") for path in paths}
 
 
 def test_every_optimizer_has_a_released_state():

@@ -12,7 +12,9 @@ from jax.sharding import PartitionSpec as P
 
 import vcftrl
 from tests.optimizers import (
+    LONG_ENOUGH,
     assert_close,
+    assert_same_run,
     at,
     every_optimizer,
     example_params,
@@ -25,7 +27,7 @@ from tests.optimizers import (
 SPECS = {"cube": P("x", None, "y"), "twin": P(None, "x"), "row": P("y"), "shared": P()}
 SHAPES = {"cube": (4, 6, 8), "twin": (4, 6, 8), "row": (12,), "shared": (3,)}
 PARAMS = {name: np.full(shape, 0.5, np.float32) for name, shape in SHAPES.items()}
-GRADS = jax.tree.map(lambda g: np.asarray(g) / 8, random_grads(PARAMS, steps=3))
+GRADS = jax.tree.map(lambda g: np.asarray(g) / 8, random_grads(PARAMS, LONG_ENOUGH))
 
 
 def assert_sharded_like(state, params):
@@ -54,7 +56,9 @@ def test_sharded_parameters(row, axis_type):
     shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
     optimizer = optax.chain(row(), vcftrl.track_average())
     expected, expected_state = replay(optimizer, PARAMS, GRADS)
-    grads = [jax.device_put(at(GRADS, index), shardings) for index in range(3)]
+    grads = [
+        jax.device_put(at(GRADS, index), shardings) for index in range(LONG_ENOUGH)
+    ]
 
     with jax.set_mesh(mesh):
         params = jax.device_put(PARAMS, shardings)
@@ -67,11 +71,11 @@ def test_sharded_parameters(row, axis_type):
         compiled = lowered.compile()
         assert_only_scalars_are_exchanged(compiled.as_text())
         for grad in grads:
-            params, state = compiled(params, state, grad)
+            params, state = jax.block_until_ready(compiled(params, state, grad))
         assert_sharded_like(state, params)
         report = vcftrl.diagnostics(state)
 
-    assert_close(params, at(expected, -1))
+    assert_same_run(params, at(expected, -1), PARAMS)
     assert_close(report, vcftrl.diagnostics(expected_state))
     assert_close(vcftrl.averaged_params(state), vcftrl.averaged_params(expected_state))
 
@@ -87,7 +91,45 @@ def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
     state = optimizer.init(params)
     assert_sharded_like(state, params)
     updates, _ = optimizer.update(sharded_grads, state, params)
-    assert_close(updates, optimizer.update(grads, optimizer.init(plain), plain)[0])
+    expected, _ = optimizer.update(grads, optimizer.init(plain), plain)
+    assert_close(updates, expected, atol=0)
+
+
+@every_optimizer
+def test_replicated_weights_with_a_sharded_state(row):
+    mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
+    plain = {dtype: jnp.full((4, 8), 0.5, dtype) for dtype in ("float32", "bfloat16")}
+    grads = random_grads(plain, LONG_ENOUGH)
+    optimizer = optax.chain(row(), vcftrl.track_average())
+
+    @jax.jit
+    def train(params, state, grads):
+        return jax.lax.scan(
+            lambda carry, grad: (step(optimizer, *carry, grad), None),
+            (params, state),
+            grads,
+        )[0]
+
+    with jax.set_mesh(mesh):
+        split = jax.device_put(plain, P("x", "y"))
+        params, replicated_grads = jax.device_put((plain, grads), P())
+        params, state = train(params, optimizer.init(split), replicated_grads)
+    assert_sharded_like(state, split)
+    assert all(leaf.sharding.is_fully_replicated for leaf in params.values())
+    assert_same_run(params, at(replay(optimizer, plain, grads)[0], -1), plain)
+
+
+@pytest.mark.parametrize("shape", [(64, 48), (2**31, 2), (2, 2**32)])
+def test_no_device_holds_a_whole_half_precision_leaf(shape):
+    mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
+    sharding = NamedSharding(mesh, P("x", "y"))
+    leaf = jax.ShapeDtypeStruct(shape, jnp.bfloat16, sharding=sharding)
+    optimizer = vcftrl.vcftrl(1.0)
+    with jax.set_mesh(mesh):
+        state = jax.eval_shape(optimizer.init, leaf)
+        program = str(jax.make_jaxpr(optimizer.update)(leaf, state, leaf))
+    assert f"u32[{shape[0]}@x,{shape[1]}@y]" in program
+    assert f"[{shape[0]},{shape[1]}]" not in program
 
 
 @every_optimizer
@@ -105,11 +147,14 @@ def test_data_parallel_shard_map(row):
     @jax.shard_map(mesh=mesh, in_specs=(P(), P("data")), out_specs=P())
     def train(params, batch):
         return minimize(
-            optimizer, lambda p: jax.lax.pmean(loss(p, batch), "data"), params, 5
+            optimizer,
+            lambda p: jax.lax.pmean(loss(p, batch), "data"),
+            params,
+            LONG_ENOUGH,
         )[0]
 
-    expected, _ = minimize(optimizer, lambda p: loss(p, data), params, 5)
-    assert_close(train(params, data), expected)
+    expected, _ = minimize(optimizer, lambda p: loss(p, data), params, LONG_ENOUGH)
+    assert_same_run(train(params, data), expected, params)
 
 
 def test_parameters_split_inside_shard_map_are_a_block_a_shard():

@@ -1,8 +1,10 @@
-"""The manual's Flax and Equinox examples, with every optimizer."""
+"""The manual's framework examples, and the trees that those frameworks pass."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+import optimistix as optx
 import pytest
 from flax import nnx
 
@@ -35,3 +37,30 @@ def test_the_mean_merges_into_an_nnx_model():
         optimizer.update(model, nnx.grad(lambda m: -m(jnp.ones(1))[0])(model))
     nnx.update(model, vcftrl.averaged_params(optimizer.opt_state))
     assert_close(jax.tree.leaves(nnx.state(model, nnx.Param)), [1.0, 1.0])
+
+
+def test_the_mean_of_a_split_nnx_model_has_its_tree():
+    graph, params = nnx.split(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
+    mean = vcftrl.averaged_params(vcftrl.track_average().init(params))
+    assert jax.tree.structure(mean) == jax.tree.structure(params)
+    assert_close(
+        nnx.merge(graph, mean)(jnp.ones(2)), nnx.merge(graph, params)(jnp.ones(2))
+    )
+
+
+def test_the_mean_of_a_module_with_one_leaf_and_a_dtype_is_that_module():
+    class Scale(eqx.Module):
+        gain: jax.Array
+        dtype: type = eqx.field(static=True, default=jnp.float32)
+
+    params = {"scale": Scale(jnp.ones(2))}
+    assert eqx.tree_equal(
+        vcftrl.averaged_params(vcftrl.track_average().init(params)), params
+    )
+
+
+def test_a_solver_that_stops_on_a_small_step_stops_at_the_start(examples):
+    solver = optx.OptaxMinimiser(vcftrl.auto(500), rtol=1e-4, atol=1e-4)
+    early = optx.minimise(examples["bowl"], solver, jnp.zeros(2))
+    assert early.stats["num_steps"] == 2
+    assert_close(examples["solution"].value, jnp.array([3, -2]), rtol=1e-4)

@@ -8,8 +8,10 @@ import pytest
 
 import vcftrl
 from tests.optimizers import (
+    LONG_ENOUGH,
     assert_close,
     assert_equal,
+    assert_same_run,
     at,
     every_block_mode,
     every_optimizer,
@@ -21,7 +23,8 @@ from tests.optimizers import (
 )
 
 PARAMS = example_params()
-GRADS = random_grads(PARAMS)
+GRADS = random_grads(PARAMS, LONG_ENOUGH)
+EACH_GRAD = [at(jax.device_get(GRADS), index) for index in range(LONG_ENOUGH)]
 
 
 def averaged(optimizer):
@@ -54,22 +57,22 @@ def test_state_keeps_its_types(strict, row, enable_x64):
 
     with jax.enable_x64(enable_x64):
         carry = first = (PARAMS, optimizer.init(PARAMS))
-        for index in range(3):
-            carry = maybe_step(carry, at(GRADS, index))
+        for grads in EACH_GRAD:
+            carry = maybe_step(carry, grads)
         assert len(traces) == 1
         _, state = jax.eval_shape(optimizer.update, at(GRADS, 0), first[1], PARAMS)
         for old, new in zip(*map(jax.tree.leaves, (first[1], state)), strict=True):
             assert (old.dtype, old.weak_type) == (new.dtype, new.weak_type)
             assert old.dtype.itemsize <= 4
-        assert_close(carry[0], at(path_of(optimizer), 2))
+        assert_same_run(carry[0], at(path_of(optimizer), -1), PARAMS)
 
 
 @every_optimizer
 def test_clipping_in_front(row):
-    norms = np.sqrt(sum(np.sum(g.reshape(6, -1) ** 2, 1) for g in GRADS.values()))
+    norms = np.sqrt(sum(np.sum(g.reshape(len(g), -1) ** 2, 1) for g in GRADS.values()))
     clipped = jax.tree.map(lambda g: (g.T / np.maximum(norms, 1)).T, GRADS)
     chained = optax.chain(optax.clip_by_global_norm(1.0), row())
-    assert_close(path_of(chained), path_of(row(), grads=clipped))
+    assert_same_run(path_of(chained), path_of(row(), grads=clipped), PARAMS)
 
 
 @every_optimizer
@@ -89,9 +92,10 @@ def test_weight_decay_in_front_reaches_the_ridge_solution(row):
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "complex64"])
 def test_inject_hyperparams(row, dtype):
     params = example_params(dtype)
-    grads = random_grads(params)
+    grads = random_grads(params, LONG_ENOUGH)
     injected = optax.inject_hyperparams(row.factory)(**row.arguments)
-    assert_close(path_of(injected, params, grads), path_of(row(), params, grads))
+    expected = path_of(row(), params, grads)
+    assert_same_run(path_of(injected, params, grads), expected, params)
 
 
 def test_inject_hyperparams_with_a_schedule():
@@ -113,23 +117,24 @@ def test_inject_hyperparams_may_round_an_argument_out_of_range():
 def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     params = example_params(dtype)
     # Sixteenths, whose means are exact in bfloat16.
-    grads = jax.tree.map(lambda g: jnp.round(16 * g) / 16, random_grads(params))
+    grads = random_grads(params, 2 * LONG_ENOUGH)
+    grads = jax.tree.map(lambda g: jnp.round(16 * g) / 16, grads)
     means = jax.tree.map(lambda g: (g[::2] + g[1::2]) / 2, grads)
     path = path_of(optax.MultiSteps(row(), 2), params, grads)
-    assert_close(at(path, slice(1, None, 2)), path_of(row(), params, means))
+    assert_same_run(at(path, slice(1, None, 2)), path_of(row(), params, means), params)
 
 
 @every_optimizer
 def test_apply_if_finite_drops_the_step(row):
     spoiled = jax.tree.map(lambda g: jnp.insert(g, 2, jnp.nan, axis=0), GRADS)
     path = path_of(optax.apply_if_finite(row(), 3), grads=spoiled)
-    assert_close(at(path, -1), at(path_of(row()), -1))
+    assert_same_run(at(path, -1), at(path_of(row()), -1), PARAMS)
 
 
 @every_optimizer
 def test_masked(row):
     path = path_of(optax.masked(averaged(row()), {"w": True, "b": False}))
-    assert_close(path["w"], path_of(row(), PARAMS["w"], GRADS["w"]))
+    assert_same_run(path["w"], path_of(row(), PARAMS["w"], GRADS["w"]), PARAMS["w"])
     assert_close(path["b"], PARAMS["b"] + np.cumsum(GRADS["b"], axis=0))
 
 
@@ -138,11 +143,12 @@ def test_partition(row):
     other = row(grad_bound=0.25) if "grad_bound" in row.arguments else row()
     groups = {"w": row(), "b": other, "empty": row(), "frozen": optax.set_to_zero()}
     params = PARAMS | {"frozen": jnp.ones(2)}
-    grads = GRADS | {"frozen": jnp.full((6, 2), 1e30)}
+    grads = GRADS | {"frozen": jnp.full((LONG_ENOUGH, 2), 1e30)}
     path = path_of(optax.partition(groups, {k: k for k in params}), params, grads)
-    assert_equal(path["frozen"], np.ones((6, 2)))
+    assert_equal(path["frozen"], np.ones((LONG_ENOUGH, 2)))
     for name in ("w", "b"):
-        assert_close(path[name], path_of(groups[name], PARAMS[name], GRADS[name]))
+        alone = path_of(groups[name], PARAMS[name], GRADS[name])
+        assert_same_run(path[name], alone, PARAMS[name])
 
 
 @every_optimizer
@@ -168,12 +174,21 @@ def test_eval_shape_of_init(row):
 
 
 @every_optimizer
+def test_init_takes_shapes_in_place_of_arrays(row):
+    optimizer = averaged(row())
+    state = optimizer.init(jax.eval_shape(example_params))
+    assert_equal(state, optimizer.init(optax.tree.zeros_like(PARAMS)))
+
+
+@every_optimizer
 def test_donating_parameters_and_a_fresh_state(row):
     optimizer, params = averaged(row()), example_params()
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
-    result, _ = donating(optimizer, params, optimizer.init(params), at(GRADS, 0))
+    carry = params, optimizer.init(params)
+    for grads in EACH_GRAD:
+        carry = donating(optimizer, *carry, grads)
     assert params["w"].is_deleted()
-    assert_close(result, at(path_of(optimizer), 0))
+    assert_same_run(carry[0], at(path_of(optimizer), -1), PARAMS)
 
 
 @pytest.mark.skipif(
@@ -200,9 +215,9 @@ def test_a_donated_step_makes_no_copy_of_the_tree(optimizer):
 def test_weights_loaded_after_init_are_the_start(row):
     optimizer, params = row(), PARAMS
     state = optimizer.init(optax.tree.full_like(PARAMS, 100.0))
-    for index in range(6):
-        params, state = step(optimizer, params, state, at(GRADS, index))
-    assert_close(params, at(path_of(optimizer), -1))
+    for grads in EACH_GRAD:
+        params, state = step(optimizer, params, state, grads)
+    assert_same_run(params, at(path_of(optimizer), -1), PARAMS)
 
 
 def parabola(x):

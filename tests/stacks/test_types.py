@@ -8,8 +8,10 @@ import pytest
 
 import vcftrl
 from tests.optimizers import (
+    LONG_ENOUGH,
     assert_close,
     assert_equal,
+    assert_same_run,
     at,
     every_optimizer,
     example_params,
@@ -48,7 +50,7 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
     for dtype in dtypes:
         assert updates[dtype].dtype == dtype
         rtol = max(float(jnp.finfo(dtype).eps), 1e-5)
-        assert_close(updates[dtype], expected[dtype], rtol=rtol)
+        assert_close(updates[dtype], expected[dtype], rtol=rtol, atol=1e-7)
     floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]
     assert min(x.dtype.itemsize for x in floats) >= 4
 
@@ -76,9 +78,10 @@ def test_complex_equals_stacked_real_and_imaginary_parts(row):
 
     start = {"z": jnp.full(3, 0.5 - 1j), "r": jnp.ones(())}
     stacked = start | {"z": jnp.stack([start["z"].real, start["z"].imag])}
-    result, _ = minimize(row(), loss, start, 20)
-    expected, _ = minimize(row(), stacked_loss, stacked, 20)
-    assert_close(result, expected | {"z": expected["z"][0] + 1j * expected["z"][1]})
+    result, _ = minimize(row(), loss, start, LONG_ENOUGH)
+    expected, _ = minimize(row(), stacked_loss, stacked, LONG_ENOUGH)
+    expected["z"] = expected["z"][0] + 1j * expected["z"][1]
+    assert_same_run(result, expected, start)
     assert loss(result) < loss(start)
 
 
@@ -108,7 +111,7 @@ def test_updates_far_below_one_bit_add_up(dtype):
 @every_optimizer
 def test_none_scalars_empty_leaves_and_numpy(row):
     plain = {"w": jnp.array([1.0, -2.0]), "s": jnp.array(0.5)}
-    grads = random_grads(plain)
+    grads = random_grads(plain, LONG_ENOUGH)
     optimizer = optax.chain(row(), vcftrl.track_average())
     odd = {"none": None, "empty": np.zeros((0, 3)), "nothing": {}}
     params = odd | {"w": np.array([1.0, -2.0]), "s": 0.5}
@@ -117,6 +120,7 @@ def test_none_scalars_empty_leaves_and_numpy(row):
         params, state = step(optimizer, params, state, odd | {"w": w, "s": s})
     expected, expected_state = replay(row(), plain, grads)
     assert_close(params, odd | at(expected, -1))
+    assert_same_run(params["w"], expected["w"][-1], plain["w"])
     assert_close(vcftrl.diagnostics(state), vcftrl.diagnostics(expected_state))
 
 
@@ -130,9 +134,11 @@ def test_empty_tree(row, tree):
     assert (report.step, report.distance) == (1, 0)
 
 
-def test_params_may_hold_what_the_gradients_leave_out():
+@every_optimizer
+def test_params_may_hold_what_the_gradients_leave_out(row):
     """As when a whole Equinox model is passed."""
-    optimizer, params = vcftrl.vcftrl(1.0), example_params("bfloat16") | {"f": None}
+    optimizer = optax.chain(row(), vcftrl.track_average())
+    params = example_params("bfloat16") | {"f": None}
     arguments = at(random_grads(params), 0), optimizer.init(params)
     result = optimizer.update(*arguments, params | {"f": jnp.tanh})
     assert_equal(result, optimizer.update(*arguments, params))

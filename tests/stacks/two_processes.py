@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from tests.optimizers import ROWS, step
+from tests.optimizers import LONG_ENOUGH, ROWS, step
 
 
 def train(optimizer, place):
@@ -33,7 +33,7 @@ def train(optimizer, place):
         return step(optimizer, params, state, jax.grad(loss)(params))
 
     state = optimizer.init(params)
-    for _ in range(5):
+    for _ in range(LONG_ENOUGH):
         params, state = jax.block_until_ready(train_step(params, state, *batch))
     return params["hidden"]
 

@@ -1,5 +1,7 @@
 """Checks and casts for numeric arguments, which may be concrete or traced."""
 
+import inspect
+import traceback
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -76,6 +78,25 @@ def check_choice(
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}{alternative}; got {value!r}.")
+
+
+def is_concrete_zero(value: ArrayLike) -> bool:
+    """Returns whether a scalar is known to be 0 while tracing."""
+    # Under jit, comparing even a concrete JAX array would give a traced result.
+    return not isinstance(value, jax.core.Tracer) and bool(np.asarray(value) == 0)
+
+
+def is_injected_schedule(name: str) -> bool:
+    """Returns whether `optax.inject_hyperparams` is calling with `name` scheduled.
+
+    It has then replaced a function by its value at the step count. That can look like
+    a valid argument, so only the wrapper's own frame can tell.
+    """
+    return any(
+        name in frame.f_locals.get("sched_hps", ())
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+        if frame.f_globals.get("__name__", "").startswith("optax.schedules")
+    )
 
 
 def evaluate(schedule: Any, count: jax.Array) -> Any:

@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from vcftrl._numerics import _leaves
 from vcftrl._numerics._leaves import Tree
@@ -45,6 +46,50 @@ def norms(blocks: Blocks, tree: Tree) -> PerBlock:
     if blocks == "leaf":
         return _sqrt(jnp.stack(squares))
     return _sqrt(functools.reduce(operator.add, squares))
+
+
+def sums(tree: Tree) -> jax.Array:
+    """Returns a vector with the sum of each leaf."""
+    dtype = _leaves.working_dtype(tree)
+    totals = [jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)]
+    return jnp.stack(totals) if totals else zeros("leaf", tree)
+
+
+def checksums(tree: Tree, wanted: jax.Array) -> jax.Array:
+    """Returns a vector with a hash of each leaf's bits if `wanted`, and else zeros."""
+    leaves = jax.tree.leaves(jax.lax.stop_gradient(tree))
+    nothing = zeros("leaf", tree).astype(jnp.uint32)
+    if not leaves:
+        return nothing
+    return jax.lax.cond(
+        wanted,
+        lambda: jnp.stack([_checksum(x, wanted) for x in leaves]),
+        lambda: nothing,
+    )
+
+
+@jax.jit
+def _checksum(x: jax.Array, wanted: jax.Array) -> jax.Array:
+    def total() -> jax.Array:
+        bits = jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
+        bits = (bits ^ (bits >> 16)).astype(jnp.uint32)
+        return jnp.sum(bits * bits, dtype=jnp.uint32)
+
+    # XLA writes the terms to memory. In branches of their own, leaves share a buffer.
+    return jax.lax.cond(wanted, total, lambda: jnp.zeros((), jnp.uint32))
+
+
+def per_leaf(numbers: list[float], like: jax.Array) -> jax.Array:
+    """Returns a constant for each leaf as a vector."""
+    return jnp.asarray(np.array(numbers or [0], like.dtype))
+
+
+def labels(vector: jax.Array, tree: Tree) -> Tree:
+    """Returns, for each leaf of `tree`, its entry of a vector of small integers."""
+    # Dividing after slicing keeps the leaf's index out of its large kernels, so that
+    # XLA compiles them once for each shape.
+    entries = spread("leaf", 1 / (vector.astype(jnp.float32) + 0.5), tree)
+    return jax.tree.map(lambda entry: (1 / entry).astype(jnp.int32), entries)
 
 
 def fill(value: jax.Array, like: PerBlock) -> PerBlock:

@@ -4,6 +4,8 @@ Inside, every leaf is real and at least float32. A complex leaf becomes a real o
 with a last axis of length 2.
 """
 
+import functools
+import warnings
 from typing import Any, TypeAlias
 
 import jax
@@ -29,21 +31,56 @@ def check_inexact(tree: Tree, name: str) -> None:
         )
 
 
+def checked_params(params: Tree) -> Tree:
+    """Returns what `init` was given as arrays: zeros, where it was only a shape."""
+    check_inexact(params, "params")
+
+    def as_array(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.ShapeDtypeStruct):
+            return leaf
+        return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+
+    return jax.tree.map(as_array, params)
+
+
+def optimized(params: Tree, template: Tree) -> Tree:
+    """Returns the leaves of `params` that the template has, or raises if one lacks.
+
+    A whole Equinox model also holds functions and frozen arrays, which have no state.
+    """
+    leaves = dict(jax.tree.leaves_with_path(params))
+    paths = [path for path, _ in jax.tree.leaves_with_path(template)]
+    if not leaves.keys() >= set(paths):
+        _check_structure(params, "params", template)
+    chosen = jax.tree.unflatten(jax.tree.structure(template), map(leaves.get, paths))
+    check_inexact(chosen, "params")
+    return chosen
+
+
+def optimized_if_any(params: Tree, template: Tree) -> Tree | None:
+    """Is `optimized` for optional parameters: a misfit gives None and a warning."""
+    if params is None:
+        return None
+    try:
+        chosen = optimized(params, template)
+        jax.tree.map_with_path(
+            functools.partial(_check_shape, "params"), chosen, template
+        )
+    except (TypeError, ValueError) as error:
+        message = f"Ignoring params, so edits to the updates go unnoticed. {error}"
+        warnings.warn(message, stacklevel=3)
+        return None
+    return chosen
+
+
 def working_copy(tree: Tree, name: str, template: Tree) -> Tree:
     """Returns `tree` as real arrays of the template's dtypes, or raises on a misfit."""
     check_inexact(tree, name)
     _check_structure(tree, name, template)
 
     def convert(path: Any, leaf: jax.Array, like: jax.Array) -> jax.Array:
-        real = _stack_parts(leaf)
-        if real.shape != like.shape:
-            parts = " as real and imaginary parts" if jnp.iscomplexobj(leaf) else ""
-            raise ValueError(
-                f"{name}{jax.tree_util.keystr(path)} has shape {real.shape}{parts}, "
-                f"but the optimizer state has shape {like.shape} there. Call init on "
-                "parameters of the same shapes, complex where these are."
-            )
-        return real.astype(like.dtype)
+        _check_shape(name, path, leaf, like)
+        return shard_like(_stack_parts(leaf).astype(like.dtype), like)
 
     return jax.tree.map_with_path(convert, tree, template)
 
@@ -64,13 +101,23 @@ def zeros_like(leaf: jax.Array) -> jax.Array:
     return (leaf < leaf).astype(leaf.dtype)
 
 
+def shard_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
+    """Returns `leaf` split as `like` is over explicit mesh axes, which must agree."""
+    sharding = jax.typeof(like).sharding
+    if jax.typeof(leaf).sharding.spec == sharding.spec:
+        return leaf
+    if sharding.mesh.empty:
+        sharding = sharding.update(mesh=jax.typeof(leaf).sharding.mesh)
+    return jax.sharding.reshard(leaf, sharding)
+
+
 def cast_like(working: Tree, tree: Tree) -> Tree:
     """Undoes `working_copy`: returns leaves with the dtypes and shapes of `tree`."""
 
     def convert(real: jax.Array, like: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(like):
             real = jax.lax.complex(real[..., 0], real[..., 1])
-        return real.astype(like.dtype)
+        return shard_like(real.astype(like.dtype), like)
 
     return jax.tree.map(convert, working, tree)
 
@@ -96,6 +143,18 @@ def _stack_parts(leaf: jax.Array) -> jax.Array:
     if jnp.iscomplexobj(leaf):
         return jnp.stack([leaf.real, leaf.imag], axis=-1)
     return leaf
+
+
+def _check_shape(name: str, path: Any, leaf: jax.Array, like: jax.Array) -> None:
+    is_complex = jnp.iscomplexobj(leaf)
+    shape = np.shape(leaf) + (2,) * is_complex
+    if shape != like.shape:
+        parts = " as real and imaginary parts" if is_complex else ""
+        raise ValueError(
+            f"{name}{jax.tree_util.keystr(path)} has shape {shape}{parts}, "
+            f"but the optimizer state has shape {like.shape} there. Call init on "
+            "parameters of the same shapes, complex where these are."
+        )
 
 
 def _check_structure(tree: Tree, name: str, template: Tree) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from vcftrl._numerics import _leaves, _summation
+from vcftrl._numerics import _blocks, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
 
 
@@ -32,8 +33,8 @@ def as_updates(
 
     def as_update(path: Any, leaf: jax.Array, grad: jax.Array) -> jax.Array:
         param = coarse_params.get(jax.tree_util.keystr(path))
-        if _leaves.is_half_precision(param):
-            leaf = _keep_small(leaf, param, phase)
+        if param is not None and _leaves.is_half_precision(param):
+            leaf = _keep_small(_leaves.shard_like(leaf, param), param, phase)
         elif param is not None and _leaves.is_half_precision(grad):
             grad = param
         return _leaves.cast_like(leaf, grad)
@@ -48,16 +49,36 @@ def _keep_small(move: jax.Array, param: jax.Array, phase: jax.Array) -> jax.Arra
     neighbour = jnp.nextafter(param, jnp.where(step > 0, far, -far))
     gap = neighbour.astype(move.dtype) - param.astype(move.dtype)
     # Each coordinate is at its own place in the sequence, so that they take turns.
-    phases = _summation.next_phase(phase, _flat_indices(move.shape))
+    phases = _summation.next_phase(phase, _flat_indices(move))
     threshold = 0.5 + _summation.fraction(phases, move.dtype)
     issued = jnp.where(jnp.abs(step) > threshold * jnp.abs(gap), gap, 0)
     is_lost = 2 * jnp.abs(step) <= jnp.abs(gap)
     return jnp.where(is_lost, issued + (move - step), move)
 
 
-def _flat_indices(shape: tuple[int, ...]) -> jax.Array:
+def _flat_indices(like: jax.Array) -> jax.Array:
+    """Returns each coordinate's position modulo 2³², sharded as `like` is."""
+    sharding = jax.typeof(like).sharding
+    explicit = sharding if any(sharding.spec) else None
+    indices = jnp.zeros((), jnp.uint32)
     # Unlike a reshaped range, these partition with no communication.
-    indices = jnp.zeros(shape, jnp.uint32)
-    for axis, size in enumerate(shape):
-        indices = indices * size + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+    for axis, size in enumerate(like.shape):
+        along = jax.lax.broadcasted_iota(
+            jnp.uint32, like.shape, axis, out_sharding=explicit
+        )
+        indices = indices * np.uint32(size % 2**32) + along
     return indices
+
+
+def within_range(
+    move: Tree, offsets: Tree, largest_finite: float
+) -> tuple[Tree, jax.Array]:
+    """Keeps offsets within a quarter of a dtype's range, and says if one met that."""
+    ceiling = largest_finite / 4
+    met = jax.tree.map(lambda m, offset: jnp.abs(offset + m) >= ceiling, move, offsets)
+    shortened = jax.tree.map(
+        lambda m, offset: jnp.clip(m, -ceiling - offset, ceiling - offset),
+        move,
+        offsets,
+    )
+    return shortened, _blocks.any_of(met)

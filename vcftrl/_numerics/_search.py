@@ -1,5 +1,6 @@
 """Finds one of our states inside Optax's chains and wrappers."""
 
+import sys
 from typing import Any
 
 import jax
@@ -20,13 +21,15 @@ def find_state(state: Any, types: tuple[type, ...], made_by: str) -> Any:
             f"Found {len(found)} states of {made_by}, at {places}. Pass the part "
             "that holds the one you want."
         )
-    return jax.tree.map(_unbox, found[0][1], is_leaf=_is_array_like)
+    return unbox(found[0][1])
 
 
-def _is_array_like(node: Any) -> bool:
-    return hasattr(node, "dtype") and len(jax.tree.leaves(node)) == 1
-
-
-def _unbox(node: Any) -> Any:
-    # Flax NNX puts each array of an optimizer's state in a variable of its own.
-    return jax.tree.leaves(node)[0]
+def unbox(state: Any) -> Any:
+    """Takes off the variables that `nnx.Optimizer` puts around a state's arrays."""
+    nnx = sys.modules.get("flax.nnx")
+    boxes = () if nnx is None else nnx.OptState
+    return jax.tree.map(
+        lambda node: jax.tree.leaves(node)[0] if isinstance(node, boxes) else node,
+        state,
+        is_leaf=lambda node: isinstance(node, boxes),
+    )

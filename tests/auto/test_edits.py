@@ -1,0 +1,228 @@
+"""`auto` when its updates, or the parameters, are changed between steps."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+from sklearn.datasets import load_digits
+
+import vcftrl
+from tests.auto.formulas import GRADS, PARAMS
+from tests.auto.regression import START, TRUTH, error, gradient, train
+from tests.optimizers import assert_close, at, replay, step
+
+STEPS = 5000
+both_dtypes = pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+
+
+class Edit(NamedTuple):
+    """Changes to each step, as numbers, so that one compilation serves them all."""
+
+    scale: float = 1.0  # on the update, from step `since` on
+    since: int = 0
+    warm_up: int = 1
+    clip: float = np.inf
+    decay: float = 0.0  # of the parameters, once a `period`
+    period: int = 1
+    noise: float = 0.0
+    box: float = np.inf
+    radius: float = np.inf
+    pruned: int = 0  # this many coordinates, from step `since` on
+    reload_at: int = -1
+
+    def on_update(self, update, count):
+        scale = jnp.where(count >= self.since, self.scale, 1)
+        scale *= jnp.minimum((count + 1) / self.warm_up, 1)
+        return jnp.clip(scale * update, -self.clip, self.clip).astype(update.dtype)
+
+    def on_params(self, old, new, count, key):
+        x = new.astype(jnp.float32) + self.noise * jax.random.normal(key, new.shape)
+        x *= jnp.where((count + 1) % self.period == 0, 1 - self.decay, 1)
+        x = jnp.clip(x, -self.box, self.box)
+        x *= jnp.minimum(self.radius / jnp.linalg.norm(x), 1)
+        x = jnp.where((jnp.arange(20) < self.pruned) & (count >= self.since), 0, x)
+        return jnp.where(count == self.reload_at, -START, x)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def run(edit, dtype, start=START, truth=TRUTH):
+    after = optax.GradientTransformation(
+        lambda _: jnp.int32(0),
+        lambda u, count, _: (edit.on_update(u, count), count + 1),
+    )
+    optimizer = optax.chain(vcftrl.auto(STEPS), after)
+    x, state = train(optimizer, start.astype(dtype), STEPS, edit.on_params, truth)
+    return x, vcftrl.diagnostics(state)
+
+
+# Each edit with the optimum under it; the loss is ‖x − TRUTH‖²/2 plus a constant.
+HARMLESS = {
+    "clip": (Edit(clip=0.01), TRUTH),
+    "shrink": (Edit(scale=0.1), TRUTH),
+    "stretch": (Edit(scale=100.0), TRUTH),
+    "warm-up": (Edit(warm_up=200), TRUTH),
+    "own weight decay": (Edit(decay=1e-4), TRUTH),
+    "periodic decay": (Edit(decay=5e-3, period=50), TRUTH),
+    "noise": (Edit(noise=1e-3), TRUTH),
+    "reload": (Edit(reload_at=500), TRUTH),
+}
+CONSTRAINING = {
+    "box": (Edit(box=0.5), np.clip(TRUTH, -0.5, 0.5)),
+    "ball": (Edit(radius=1.0), TRUTH / np.linalg.norm(TRUTH)),
+    "prune": (Edit(pruned=10), TRUTH * (np.arange(20) >= 10)),
+    "prune late": (Edit(pruned=10, since=500), TRUTH * (np.arange(20) >= 10)),
+}
+
+
+@both_dtypes
+def test_an_unedited_run_reports_no_edit(dtype):
+    x, report = run(Edit(), dtype)
+    assert error(x) < 0.05
+    assert not report.clipped_steps.any()
+
+
+@both_dtypes
+@pytest.mark.parametrize("name", HARMLESS | CONSTRAINING)
+def test_finds_the_optimum_with_a_bounded_step_size(name, dtype):
+    edit, optimum = (HARMLESS | CONSTRAINING)[name]
+    if name == "stretch" and dtype == "bfloat16":
+        edit = Edit(
+            scale=3.0
+        )  # the smallest update is a last bit, and is stretched too
+    (x, report), (plain, plain_report) = run(edit, dtype), run(Edit(), dtype)
+    # A constraint that binds leaves a residual, which makes every gradient noisier.
+    variance = 1 + np.sum((optimum - TRUTH) ** 2)
+    assert error(x, optimum) < 2 * error(plain) * np.sqrt(variance)
+    step_sizes = edit.scale * report.effective_step_size
+    assert step_sizes.max() < 10 * plain_report.effective_step_size.max()
+
+
+@both_dtypes
+@pytest.mark.parametrize(
+    "edit",
+    [Edit(scale=0.0), Edit(scale=0.0, since=60), Edit(scale=-1.0), Edit(clip=1e-6)],
+    ids=["dropped", "dropped late", "wrong sign", "clipped to nothing"],
+)
+def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(edit, dtype):
+    (x, report), (_, plain_report) = run(edit, dtype), run(Edit(), dtype)
+    assert error(x) > 10
+    assert report.effective_step_size.max() < plain_report.effective_step_size.min()
+    assert report.clipped_steps.min() > STEPS / 2
+
+
+def test_the_distance_is_the_one_really_travelled():
+    x, report = run(Edit(scale=0.1), "float32")
+    assert_close(report.distance, np.linalg.norm(x - START, axis=1), rtol=1e-2)
+
+
+@pytest.mark.parametrize("edit", [Edit(), Edit(clip=0.1)], ids=["unedited", "clip"])
+@pytest.mark.parametrize("shift", [1e4, 1e6])
+def test_first_steps_that_are_lost_to_rounding_are_no_edit(edit, shift):
+    x, _ = run(edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift))
+    assert error(x, TRUTH + np.float32(shift)) < 0.1
+
+
+@pytest.mark.parametrize(
+    "after", [optax.clip(0.01), optax.clip_by_global_norm(0.05)], ids=["each", "norm"]
+)
+def test_optax_clipping_after(after):
+    x, state = train(optax.chain(vcftrl.auto(STEPS), after), jnp.zeros(20), STEPS)
+    plain, plain_report = run(Edit(), "float32", np.zeros(20, np.float32))
+    assert error(x) < 2 * error(plain)
+    step_sizes = vcftrl.diagnostics(state).effective_step_size
+    assert step_sizes.max() < 2 * plain_report.effective_step_size.max()
+
+
+def test_lookahead():
+    optimizer = optax.lookahead(vcftrl.auto(STEPS), sync_period=5, slow_step_size=0.5)
+    params = optax.LookaheadParams.init_synced(jnp.asarray(START))
+    (params, state), _ = jax.lax.scan(
+        lambda carry, key: (
+            step(optimizer, *carry, gradient(carry[0].fast, key)),
+            None,
+        ),
+        (params, optimizer.init(params)),
+        jax.random.split(jax.random.key(0), STEPS),
+    )
+    assert error(params.slow) < 2 * error(run(Edit(), "float32")[0])
+    assert vcftrl.diagnostics(state).effective_step_size < 10
+
+
+@both_dtypes
+def test_projection_reaches_the_non_negative_least_squares_optimum(dtype):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 20))
+    targets = rows @ rng.normal(size=20) + rng.normal(size=200)
+    optimizer = vcftrl.auto()
+
+    def loss(x):
+        return jnp.sum((rows @ x.astype(jnp.float32) - targets) ** 2)
+
+    def body(carry, _):
+        x, state = step(optimizer, *carry, jax.grad(loss)(carry[0]))
+        return (optax.projections.projection_non_negative(x), state), None
+
+    def solve(x):
+        return loss(jax.lax.scan(body, (x, optimizer.init(x)), length=2000)[0][0])
+
+    # On the boundary, inside, and infeasible.
+    starts = jnp.asarray([np.zeros(20), np.ones(20), START], dtype)
+    assert jax.vmap(solve)(starts).max() < 1.01 * optimize.nnls(rows, targets)[1] ** 2
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 1e-3), ("bfloat16", 0.1)])
+def test_freezing_after_is_freezing_before(dtype, rtol):
+    images, labels = map(jnp.asarray, load_digits(return_X_y=True))
+    rng = np.random.default_rng(0)
+    start = {
+        "body": rng.normal(size=(64, 64)) / 8,
+        "head": rng.normal(size=(64, 10)) / 8,
+    }
+    start = jax.tree.map(lambda x: jnp.asarray(x, dtype), start)
+    freeze = optax.transforms.freeze({"body": True, "head": False})
+
+    def loss(params, rows):
+        logits = jnp.tanh(images[rows] / 16 @ params["body"]) @ params["head"]
+        return optax.softmax_cross_entropy_with_integer_labels(
+            logits, labels[rows]
+        ).mean()
+
+    def held_out_loss(optimizer, batches):
+        def body(carry, rows):
+            return step(optimizer, *carry, jax.grad(loss)(carry[0], rows)), None
+
+        (params, _), _ = jax.lax.scan(body, (start, optimizer.init(start)), batches)
+        return loss(params, jnp.arange(1400, 1797))
+
+    batches = rng.integers(1400, size=(4, 1500, 32))
+    before, after = (
+        jax.vmap(functools.partial(held_out_loss, optax.chain(*parts)))(batches).mean()
+        for parts in [(freeze, vcftrl.auto(1500)), (vcftrl.auto(1500), freeze)]
+    )
+    assert before < 0.7  # chance is 2.3
+    assert_close(after, before, rtol=rtol)
+
+
+def test_a_thawed_leaf_trains():
+    thaw = optax.scale_by_schedule(lambda count: jnp.where(count < 1000, 0.0, 1.0))
+    before, after = (
+        error(train(optax.chain(*parts), jnp.asarray(START), STEPS)[0])
+        for parts in [(thaw, vcftrl.auto(STEPS)), (vcftrl.auto(STEPS), thaw)]
+    )
+    assert after < 2 * before < 0.5
+
+
+def test_params_may_stop_coming_after_an_edit_was_seen():
+    optimizer = optax.chain(vcftrl.auto(), optax.scale(0.5))
+    _, state = replay(optimizer, PARAMS, GRADS)
+    (updates, _), (plain, _) = (
+        optimizer.update(at(GRADS, 0), state, params) for params in (None, PARAMS)
+    )
+    assert_close(updates, plain, rtol=0.5)
+    state = optimizer.update(at(GRADS, 0), state)[1]
+    assert_close(vcftrl.diagnostics(state).distance, 2 * optax.tree.norm(updates))

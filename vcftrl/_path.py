@@ -1,0 +1,152 @@
+"""The path from the start to the parameters, and the loss's slope along it.
+
+Users freeze, clip, project and rescale after an optimizer, so the sum of its updates
+need not be x − x_0. `_watch` decides, leaf by leaf, when to believe the parameters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vcftrl import _watch
+from vcftrl._numerics import _blocks, _summation
+from vcftrl._numerics._leaves import Tree
+from vcftrl._watch import ANCHORED, DUE, FROZEN, SUMMING
+
+
+class PathState(NamedTuple):
+    """One parameter-sized buffer, and a few numbers for each leaf."""
+
+    anchor: Tree  # x − x_0 in a summing leaf, and x_0 in an anchored one
+    watch: _watch.WatchState
+    short_steps: jax.Array  # in which a leaf fell far short of our moves
+
+    def distance(self) -> jax.Array:
+        """Returns ‖x − x_0‖, in an anchored leaf as it was before the latest update."""
+        mode = self.watch.mode
+        is_summed = (mode == SUMMING) | (mode == DUE)
+        summed = _blocks.multiply("leaf", is_summed, self.anchor)
+        seen = jnp.where(mode == ANCHORED, self.watch.last_gauge, 0)
+        return _blocks.total_norm([summed, seen])
+
+
+class Sight(NamedTuple):
+    """The parameters as this step finds them, and what the last step asked of them."""
+
+    points: Tree
+    resolutions: jax.Array  # the machine epsilon of each leaf's own dtype
+    step_sizes: jax.Array  # η for each leaf
+    # The latest move was about −factor · numerator / denominator. Left in parts, it is
+    # summed without being written to memory.
+    factor: jax.Array
+    numerator: Tree
+    denominator: Tree
+
+
+def init(zeros: Tree) -> PathState:
+    """Returns the state of a path that starts wherever the first update is added."""
+    watch = _watch.init(_blocks.zeros("leaf", zeros))
+    return PathState(zeros, watch, jnp.zeros((), jnp.int32))
+
+
+class Survey(NamedTuple):
+    """The path as one step finds it, before that step's move."""
+
+    slopes: jax.Array  # ⟨g, x − x_0⟩ for each leaf, as far as it should count
+    offsets: Tree  # x − x_0
+    state: PathState
+    is_summing: Tree
+
+    def advance(self, move: Tree) -> PathState:
+        """Returns the state after the step has issued `move`."""
+        anchor = jax.tree.map(
+            lambda is_summing, old, new: jnp.where(is_summing, old + new, old),
+            self.is_summing,
+            self.state.anchor,
+            move,
+        )
+        return self.state._replace(anchor=anchor)
+
+
+def survey(
+    state: PathState, grads: Tree, sight: Sight | None, done: jax.Array
+) -> Survey:
+    """Measures the slopes after `done` steps, with the parameters in sight or not."""
+    if sight is None:
+        return _survey_blind(state, grads)
+    watch, modes = state.watch, _blocks.labels(state.watch.mode, state.anchor)
+    believed, nothing = watch.mode >= DUE, jnp.zeros_like(watch.asked)
+    # Runs whose updates nobody edits skip these passes over the tree.
+    anchor, seen, push = jax.lax.cond(
+        believed.any(),
+        lambda tree: _from_start(tree, modes, grads, sight),
+        lambda tree: (tree, nothing, nothing),
+        state.anchor,
+    )
+    summed = _blocks.sums(jax.tree.map(jnp.multiply, grads, anchor))
+    root_sizes = [max(x.size, 1) ** 0.5 for x in jax.tree.leaves(anchor)]
+    reading = _watch.Reading(
+        gauge=_blocks.norms("leaf", jax.tree.map(jnp.subtract, sight.points, anchor)),
+        norm=_blocks.norms("leaf", sight.points),
+        resolution=sight.resolutions,
+        root_size=_blocks.per_leaf(root_sizes, nothing),
+        step_size=sight.step_sizes,
+        factor=sight.factor,
+        push=jnp.where(believed, push, 0),
+    )
+    watch, verdict = _watch.update(watch, reading, summed != 0, sight.points, done)
+    short_steps = _summation.count_if(verdict.short.any(), state.short_steps)
+    slopes = jnp.where(believed, seen, summed)
+    # A blocked leaf cannot ask for larger steps, but it can still warn against them.
+    slopes = jnp.where(verdict.blocked & (slopes < 0), 0, slopes)
+    return Survey(
+        slopes=jnp.where(watch.mode == FROZEN, 0, slopes),
+        offsets=jax.tree.map(
+            lambda mode, x, old: jnp.where(mode >= DUE, x - old, old),
+            modes,
+            sight.points,
+            anchor,
+        ),
+        state=PathState(anchor, watch, short_steps),
+        is_summing=jax.tree.map(lambda mode: mode == SUMMING, modes),
+    )
+
+
+def _survey_blind(state: PathState, grads: Tree) -> Survey:
+    """A stored start is of no use without x, so an anchored leaf's path starts anew."""
+    is_kept = state.watch.mode != ANCHORED
+    anchor = jax.lax.cond(
+        is_kept.all(),
+        lambda tree: tree,
+        lambda tree: _blocks.multiply("leaf", is_kept, tree),
+        state.anchor,
+    )
+    watch = _watch.forget(state.watch, state.watch.mode != SUMMING)
+    return Survey(
+        slopes=_blocks.sums(jax.tree.map(jnp.multiply, grads, anchor)),
+        offsets=anchor,
+        state=state._replace(anchor=anchor, watch=watch),
+        is_summing=jax.tree.map(lambda _: True, anchor),
+    )
+
+
+def _from_start(
+    anchor: Tree, modes: Tree, grads: Tree, sight: Sight
+) -> tuple[Tree, jax.Array, jax.Array]:
+    """Stores the start where it is due, and measures along x − start."""
+    anchor = jax.tree.map(
+        lambda mode, x, old: jnp.where(mode == DUE, x - old, old),
+        modes,
+        sight.points,
+        anchor,
+    )
+    seen = jax.tree.map(lambda g, x, x0: g * (x - x0), grads, sight.points, anchor)
+    # The other way round, since XLA would write a shared difference to memory.
+    pull = jax.tree.map(
+        lambda x, x0, top, bottom: (x0 - x) * top / bottom,
+        *jax.lax.stop_gradient(
+            (sight.points, anchor, sight.numerator, sight.denominator)
+        ),
+    )
+    return anchor, _blocks.sums(seen), sight.factor * _blocks.sums(pull)

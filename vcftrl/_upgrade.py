@@ -1,0 +1,131 @@
+"""Opens an optimizer state that an earlier release saved."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vcftrl import _format_1
+from vcftrl._auto import AutoStateV2
+from vcftrl._numerics._leaves import Tree
+from vcftrl._numerics._search import unbox
+from vcftrl._path import PathState
+
+# The keys down to a leaf as text, which is all that the ways of saving have in common.
+Address: TypeAlias = tuple[str, ...]
+
+
+def upgrade_state(
+    saved: Any, like: optax.OptState, params: optax.Params
+) -> optax.OptState:
+    """Returns a state that any release saved, in this release's layout.
+
+    The run then continues as it would have. A state that needs no conversion comes
+    back with the same values, so it is safe to call this on every restore.
+
+    Args:
+        saved: The state as `pickle.loads` returns it, or the nested containers from
+            Orbax's `restore` with no target or `flax.serialization.msgpack_restore`.
+            It may be a whole chain or wrapper.
+        like: A fresh state of the same optimizer, for the tree and the shardings.
+        params: The parameters that were saved with it. No conversion so far reads them.
+
+    Raises:
+        ValueError: If an array is missing, left over or of another shape.
+
+    Examples:
+        >>> import pickle, jax.numpy as jnp, vcftrl
+        >>> optimizer, params = vcftrl.auto(), jnp.zeros(2)
+        >>> _, state = optimizer.update(jnp.ones(2), optimizer.init(params))
+        >>> saved = pickle.loads(pickle.dumps(state))
+        >>> state = vcftrl.upgrade_state(saved, optimizer.init(params), params)
+        >>> print(vcftrl.diagnostics(state).step)
+        1
+    """
+    if isinstance(saved, bytes):
+        raise TypeError(
+            "saved is still bytes. Decode it with pickle.loads or "
+            "flax.serialization.msgpack_restore."
+        )
+    unread = {_address(path): x for path, x in jax.tree.leaves_with_path(saved)}
+
+    def read(prefix: Any, template: Tree) -> Tree:
+        return jax.tree.map_with_path(
+            lambda path, leaf: _take(unread, _address(prefix + path), leaf), template
+        )
+
+    def restore(path: Any, node: Any) -> Any:
+        if not _is_auto(node) or (*_address(path), "ceiling") not in unread:
+            return read(path, node)
+        fresh = unbox(node)
+        state = _from_format_1(read(path, _as_format_1(fresh)), fresh)
+        return jax.tree.unflatten(jax.tree.structure(node), jax.tree.leaves(state))
+
+    state = jax.tree.map_with_path(restore, like, is_leaf=_is_auto)
+    if unread:
+        raise ValueError(
+            f"saved has an array at {'/'.join(next(iter(unread)))}, for which like has "
+            "no place. Build the optimizer as it was built then."
+        )
+    return state
+
+
+def _is_auto(node: Any) -> bool:
+    return isinstance(node, AutoStateV2)
+
+
+def _address(path: Any) -> Address:
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    while keys and keys[-1] == "value":  # Flax NNX's boxes, which may have been saved
+        keys.pop()
+    return tuple(keys)
+
+
+def _take(unread: dict[Address, Any], address: Address, like: Any) -> jax.Array:
+    """Removes an array from `unread`, and returns it typed and placed as `like` is."""
+    value = unread.pop(address, None)
+    if value is None or np.shape(value) != np.shape(like):
+        found = "nothing" if value is None else f"shape {np.shape(value)}"
+        raise ValueError(
+            f"saved has {found} at {'/'.join(address)}, where like has shape "
+            f"{np.shape(like)}. Pass the optimizer state alone, and build the "
+            "optimizer and the parameters as they were built then."
+        )
+    array = jnp.asarray(value, jnp.result_type(like))
+    is_placed = getattr(like, "committed", False)
+    return jax.device_put(array, like.sharding) if is_placed else array
+
+
+def _as_format_1(fresh: AutoStateV2) -> _format_1.AutoState:
+    """Returns the tree that format 1 had for the same parameters."""
+    return _format_1.AutoState(
+        *_format_1.name_pairs(fresh.learner),
+        bound=fresh.recent_max,
+        momentum=fresh.mean_push,
+        offset=fresh.path.anchor,
+        ceiling=fresh.largest_grad_norm,
+        max_grad_norm=fresh.largest_grad_norm,
+        skipped_steps=fresh.bad_steps,
+    )
+
+
+def _from_format_1(old: _format_1.AutoState, fresh: AutoStateV2) -> AutoStateV2:
+    at_ceiling = _format_1.AutoState.at_ceiling
+    for _ in range(old.ceiling.ndim):
+        at_ceiling = jax.vmap(at_ceiling)
+    # Copies, so that donating the result leaves `like` whole.
+    watch, short_steps, last_factor = jax.tree.map(
+        jnp.copy, (fresh.path.watch, fresh.path.short_steps, fresh.last_factor)
+    )
+    return AutoStateV2(
+        learner=old.learner(),
+        path=PathState(old.offset, watch, short_steps),
+        recent_max=old.bound,
+        mean_push=old.momentum,
+        last_factor=last_factor,
+        largest_grad_norm=old.max_grad_norm,
+        bad_steps=old.skipped_steps,
+        met_ceiling=at_ceiling(old),
+    )
