@@ -197,7 +197,8 @@ def _move(
 
 def _floor_to(recent_max: jax.Array, value: float = 0.0) -> jax.Array:
     """Returns G, with `value` in the coordinates that have seen no gradient."""
-    return jnp.where(recent_max > jnp.finfo(recent_max.dtype).tiny, recent_max, value)
+    has_seen = recent_max > jnp.finfo(recent_max.dtype).tiny
+    return jax.lax.select(has_seen, recent_max, jnp.full_like(recent_max, value))
 
 
 def auto(

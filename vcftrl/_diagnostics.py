@@ -38,8 +38,9 @@ def learning_rate(state: optax.OptState) -> jax.Array:
     """Returns the rate of the latest step, with its decay: the number to log.
 
     For `auto` it is the largest leaf's step size times the factor from the decay or
-    the schedule. That is 0 before the first update, and for any update after
-    `total_steps`. For the paper's algorithms it is `Diagnostics.effective_step_size`.
+    the schedule. That is 0 before the first update and, with the built-in decay, for
+    any update after `total_steps`. For the paper's algorithms it is
+    `Diagnostics.effective_step_size`.
     It works under `jax.jit` and `jax.vmap`, and on a batched state.
 
     Args:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from vcftrl import _watch
-from vcftrl._numerics import _blocks, _summation
+from vcftrl._numerics import _blocks, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
-from vcftrl._watch import ANCHORED, DUE, FROZEN, SUMMING
+from vcftrl._watch import ANCHORED, DUE, SUMMING
 
 
 class PathState(NamedTuple):
@@ -76,32 +76,32 @@ def survey(
     if sight is None:
         return _survey_blind(state, grads)
     watch, modes = state.watch, _blocks.labels(state.watch.mode, state.anchor)
-    believed, nothing = watch.mode >= DUE, jnp.zeros_like(watch.asked)
+    believed, norm = watch.mode >= DUE, _blocks.norms("leaf", sight.points)
+    # Under `shard_map` both branches must vary between devices as any input does.
+    nothing = jnp.zeros_like(watch.asked + norm + _blocks.sums(grads))
     # Runs whose updates nobody edits skip these passes over the tree.
     anchor, seen, push = jax.lax.cond(
         believed.any(),
         lambda tree: _from_start(tree, modes, grads, sight),
         lambda tree: (tree, nothing, nothing),
-        state.anchor,
+        _leaves.vary_like(state.anchor, nothing),
     )
     summed = _blocks.sums(jax.tree.map(jnp.multiply, grads, anchor))
     root_sizes = [max(x.size, 1) ** 0.5 for x in jax.tree.leaves(anchor)]
     reading = _watch.Reading(
         gauge=_blocks.norms("leaf", jax.tree.map(jnp.subtract, sight.points, anchor)),
-        norm=_blocks.norms("leaf", sight.points),
+        norm=norm,
         resolution=sight.resolutions,
         root_size=_blocks.per_leaf(root_sizes, nothing),
         step_size=sight.step_sizes,
         factor=sight.factor,
         push=jnp.where(believed, push, 0),
     )
-    watch, verdict = _watch.update(watch, reading, summed != 0, sight.points, done)
-    short_steps = _summation.count_if(verdict.short.any(), state.short_steps)
     slopes = jnp.where(believed, seen, summed)
-    # A blocked leaf cannot ask for larger steps, but it can still warn against them.
-    slopes = jnp.where(verdict.blocked & (slopes < 0), 0, slopes)
+    watch, slopes, is_short = _watch.update(watch, reading, slopes, sight.points, done)
+    short_steps = _summation.count_if(is_short.any(), state.short_steps)
     return Survey(
-        slopes=jnp.where(watch.mode == FROZEN, 0, slopes),
+        slopes=slopes,
         offsets=jax.tree.map(
             lambda mode, x, old: jnp.where(mode >= DUE, x - old, old),
             modes,
@@ -120,7 +120,7 @@ def _survey_blind(state: PathState, grads: Tree) -> Survey:
         is_kept.all(),
         lambda tree: tree,
         lambda tree: _blocks.multiply("leaf", is_kept, tree),
-        state.anchor,
+        _leaves.vary_like(state.anchor, is_kept),
     )
     watch = _watch.forget(state.watch, state.watch.mode != SUMMING)
     return Survey(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vcftrl import _format_1
+from vcftrl import _format_1, _watch
 from vcftrl._auto import AutoStateV2
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
@@ -28,8 +28,9 @@ def upgrade_state(
     Args:
         saved: The state as `pickle.loads` returns it, or the nested containers from
             Orbax's `restore` with no target or `flax.serialization.msgpack_restore`.
-            It may be a whole chain or wrapper.
-        like: A fresh state of the same optimizer, for the tree and the shardings.
+            A list of its leaves will do too. It may be a whole chain or wrapper.
+        like: A fresh state of the same optimizer, or its `jax.eval_shape`, for the tree
+            and the shardings.
         params: The parameters that were saved with it. No conversion so far reads them.
 
     Raises:
@@ -49,6 +50,7 @@ def upgrade_state(
             "saved is still bytes. Decode it with pickle.loads or "
             "flax.serialization.msgpack_restore."
         )
+    saved = _with_keys(saved, like)
     unread = {_address(path): x for path, x in jax.tree.leaves_with_path(saved)}
 
     def read(prefix: Any, template: Tree) -> Tree:
@@ -59,8 +61,7 @@ def upgrade_state(
     def restore(path: Any, node: Any) -> Any:
         if not _is_auto(node) or (*_address(path), "ceiling") not in unread:
             return read(path, node)
-        fresh = unbox(node)
-        state = _from_format_1(read(path, _as_format_1(fresh)), fresh)
+        state = _from_format_1(read(path, _as_format_1(node)))
         return jax.tree.unflatten(jax.tree.structure(node), jax.tree.leaves(state))
 
     state = jax.tree.map_with_path(restore, like, is_leaf=_is_auto)
@@ -94,12 +95,29 @@ def _take(unread: dict[Address, Any], address: Address, like: Any) -> jax.Array:
             "optimizer and the parameters as they were built then."
         )
     array = jnp.asarray(value, jnp.result_type(like))
-    is_placed = getattr(like, "committed", False)
-    return jax.device_put(array, like.sharding) if is_placed else array
+    sharding = getattr(like, "sharding", None)
+    is_placed = sharding is not None and getattr(like, "committed", True)
+    return jax.device_put(array, sharding) if is_placed else array
+
+
+def _with_keys(saved: Any, like: Tree) -> Tree:
+    """Puts a flat list of a state's leaves back into the tree that it came from."""
+    if type(saved) is not list or not jax.tree_util.all_leaves(saved):
+        return saved
+    old = jax.tree.map(
+        lambda node: _as_format_1(node) if _is_auto(node) else node,
+        like,
+        is_leaf=_is_auto,
+    )
+    for tree in (like, old):
+        if len(jax.tree.leaves(tree)) == len(saved):
+            return jax.tree.unflatten(jax.tree.structure(tree), saved)
+    return saved
 
 
 def _as_format_1(fresh: AutoStateV2) -> _format_1.AutoState:
     """Returns the tree that format 1 had for the same parameters."""
+    fresh = unbox(fresh)
     return _format_1.AutoState(
         *_format_1.name_pairs(fresh.learner),
         bound=fresh.recent_max,
@@ -111,20 +129,22 @@ def _as_format_1(fresh: AutoStateV2) -> _format_1.AutoState:
     )
 
 
-def _from_format_1(old: _format_1.AutoState, fresh: AutoStateV2) -> AutoStateV2:
+def _from_format_1(old: _format_1.AutoState) -> AutoStateV2:
     at_ceiling = _format_1.AutoState.at_ceiling
     for _ in range(old.ceiling.ndim):
         at_ceiling = jax.vmap(at_ceiling)
-    # Copies, so that donating the result leaves `like` whole.
-    watch, short_steps, last_factor = jax.tree.map(
-        jnp.copy, (fresh.path.watch, fresh.path.short_steps, fresh.last_factor)
-    )
+    watch = _watch.init(jnp.zeros_like(old.bets.leaves))
     return AutoStateV2(
         learner=old.learner(),
-        path=PathState(old.offset, watch, short_steps),
+        path=PathState(
+            anchor=old.offset,
+            # Buffers of their own, so that the state can be donated.
+            watch=jax.tree.map(jnp.copy, watch),
+            short_steps=jnp.zeros_like(old.skipped_steps),
+        ),
         recent_max=old.bound,
         mean_push=old.momentum,
-        last_factor=last_factor,
+        last_factor=jnp.zeros_like(old.ceiling),
         largest_grad_norm=old.max_grad_norm,
         bad_steps=old.skipped_steps,
         met_ceiling=at_ceiling(old),

@@ -22,12 +22,14 @@ from vcftrl._numerics._leaves import Tree
 
 # A frozen leaf's sum stands still. A due leaf is anchored at the next reading.
 SUMMING, FROZEN, DUE, ANCHORED = range(4)
-_UNKNOWN = -1.0  # in place of a norm
+_UNKNOWN = -1  # in place of a norm
 
 _NORM_ERROR = 1e-5  # relative, of a long float32 sum
 _HEAD_START = 10  # our steps outgrow a steady outside drift by this before anchoring
 _LEAST_SHARE = 0.25  # of the best share so far, below which a leaf is blocked
 _CLEAR_ADVANCE = 1 / 64  # of the offset: the share of a smaller step is mostly noise
+_PROBE_SHARE = 1 / 32  # of a leaf's typical entry, which spans an 8-bit grid
+_LEAST_PROBE = 3e-3  # for a leaf that starts near 0
 _WINDOW_PARTS = 16  # the averages span about one such part of the steps so far
 
 
@@ -63,13 +65,6 @@ class Reading(NamedTuple):
         return self.resolution * self.norm
 
 
-class Verdict(NamedTuple):
-    """Which leaves fall short of our moves, and which of those are blocked."""
-
-    short: jax.Array
-    blocked: jax.Array
-
-
 def init(zeros: jax.Array) -> WatchState:
     """Returns the state of leaves that have not been seen."""
     unknown = zeros + _UNKNOWN
@@ -96,16 +91,17 @@ def forget(state: WatchState, leaves: jax.Array) -> WatchState:
 def update(
     state: WatchState,
     reading: Reading,
-    is_pushed: jax.Array,
+    slopes: jax.Array,
     points: Tree,
     done: jax.Array,
-) -> tuple[WatchState, Verdict]:
-    """Returns the next state and what holds of each leaf, after `done` steps."""
+) -> tuple[WatchState, jax.Array, jax.Array]:
+    """Returns the next state, the slopes that count, and which leaves fall short."""
     reading = jax.lax.stop_gradient(reading)
     is_believed = state.mode >= DUE
+    is_pushed = jnp.isfinite(slopes) & (slopes != 0)
     state, frozen = _find_frozen(state, reading, is_pushed, points)
     summing = _check_start(state, reading, frozen)
-    anchored, verdict = _compare_growth(state, reading, done)
+    anchored, is_short, blocked = _compare_growth(state, reading, done)
     # A norm that overflowed, or the NaN that follows, is evidence of nothing.
     is_measured = jnp.isfinite(reading.gauge + reading.norm + reading.push)
     state = jax.tree.map(
@@ -115,9 +111,22 @@ def update(
         state,
     )
     state = state._replace(mode=jnp.where(is_believed, ANCHORED, state.mode))
-    return state, Verdict(
-        *(jnp.where(is_believed, flag | ~is_measured, frozen) for flag in verdict)
-    )
+    is_short = jnp.where(is_believed, is_short | ~is_measured, frozen)
+    blocked = is_believed & (blocked | ~is_measured)
+    return state, _heard(slopes, reading, frozen, blocked), is_short
+
+
+def _heard(
+    slopes: jax.Array, reading: Reading, frozen: jax.Array, blocked: jax.Array
+) -> jax.Array:
+    """Drops the slopes that would raise the step size in vain."""
+    # A blocked leaf cannot ask for larger steps, but it can still warn against them.
+    heard = jnp.where(frozen | (blocked & (slopes < 0)), 0, slopes)
+    # Weights on a grid look frozen until a step spans it. So while no leaf is heard,
+    # the step size may grow to a size that is still small.
+    probe = jnp.maximum(_PROBE_SHARE * reading.norm / reading.root_size, _LEAST_PROBE)
+    is_probing = jnp.all(heard == 0) & (reading.step_size < probe)
+    return jnp.where(is_probing, slopes, heard)
 
 
 def _find_frozen(
@@ -126,7 +135,7 @@ def _find_frozen(
     """Returns which pushed leaves are still bit for bit as they were first seen."""
     is_first = state.start_norm == _UNKNOWN
     reach = reading.factor * reading.step_size * reading.root_size
-    should_move = (state.mode == SUMMING) & is_pushed & (reach > 2 * reading.last_bit)
+    should_move = (state.mode == SUMMING) & is_pushed & (reach > 4 * reading.last_bit)
     is_suspect = should_move | (state.mode == FROZEN)
     is_suspect &= reading.norm == state.first_norm
     # The norm is not proof, since the first moves often change none of its digits.
@@ -170,21 +179,21 @@ def _check_start(state: WatchState, reading: Reading, frozen: jax.Array) -> Watc
 
 def _compare_growth(
     state: WatchState, reading: Reading, done: jax.Array
-) -> tuple[WatchState, Verdict]:
-    """Averages the growth of an anchored leaf's offset, as asked for and as seen."""
+) -> tuple[WatchState, jax.Array, jax.Array]:
+    """Returns an anchored leaf's state, whether it falls short, and if that blocks."""
     distance = reading.gauge
     is_comparable = (state.mode == ANCHORED) & (distance > 0)
     asks = jnp.where(is_comparable, reading.push, 0) / jnp.where(
         is_comparable, distance, 1
     )
     gains = jnp.where(is_comparable, distance - state.last_gauge, 0)
-    is_clear = asks > _CLEAR_ADVANCE * distance
-    share = jnp.where(is_clear, gains, 0) / jnp.where(is_clear, asks, 1)
-    best_share = jnp.clip(share, state.best_share, 1)
-
     mixing = _WINDOW_PARTS / (done + _WINDOW_PARTS)
     asked = state.asked + mixing * (asks - state.asked)
     granted = state.granted + mixing * (gains - state.granted)
+    is_clear = asked > _CLEAR_ADVANCE * distance
+    share = jnp.where(is_clear, granted, 0) / jnp.where(is_clear, asked, 1)
+    best_share = jnp.clip(share, state.best_share, 1)
+
     # A move too small to register is not refused, and a larger step size would help.
     # That is no excuse where the decay made it small.
     smallest = reading.last_bit + _NORM_ERROR * distance
@@ -194,4 +203,4 @@ def _compare_growth(
         last_gauge=distance, asked=asked, granted=granted, best_share=best_share
     )
     is_short &= asks != 0
-    return state, Verdict(is_short, blocked=is_short & is_visible)
+    return state, is_short, is_short & is_visible

@@ -22,11 +22,17 @@ def check(weight_decay: Any, mask: Any) -> None:
     """Raises if the strength is invalid, or a mask function has been lost."""
     if not callable(weight_decay):
         _arguments.check_non_negative("weight_decay", weight_decay, ", or a schedule")
-    if mask is not None and _arguments.is_injected_schedule("weight_decay_mask"):
+    if mask is None or not _arguments.is_injected_schedule(mask):
+        return
+    if _is_ever_on(weight_decay) or _arguments.is_injected_schedule(weight_decay):
         raise ValueError(
             "optax.inject_hyperparams takes a callable weight_decay_mask for a "
             "schedule. Give that wrapper static_args='weight_decay_mask'."
         )
+
+
+def _is_ever_on(weight_decay: Any) -> bool:
+    return callable(weight_decay) or not _arguments.is_concrete_zero(weight_decay)
 
 
 def strengths(
@@ -38,7 +44,7 @@ def strengths(
     dtype: DTypeLike,
 ) -> Tree | None:
     """Returns λ for each leaf of `like`, or None if it is known to be 0 throughout."""
-    if not callable(weight_decay) and _arguments.is_concrete_zero(weight_decay):
+    if not _is_ever_on(weight_decay):
         return None
     if params is None:
         if not jax.tree.leaves(like):

@@ -26,6 +26,7 @@ class Edit(NamedTuple):
     scale: float = 1.0  # on the update, from step `since` on
     since: int = 0
     warm_up: int = 1
+    gate: int = 1  # one update in this many is applied
     clip: float = np.inf
     decay: float = 0.0  # of the parameters, once a `period`
     period: int = 1
@@ -33,11 +34,12 @@ class Edit(NamedTuple):
     box: float = np.inf
     radius: float = np.inf
     pruned: int = 0  # this many coordinates, from step `since` on
+    grid: float = 2.0**-40
     reload_at: int = -1
 
     def on_update(self, update, count):
         scale = jnp.where(count >= self.since, self.scale, 1)
-        scale *= jnp.minimum((count + 1) / self.warm_up, 1)
+        scale *= jnp.minimum((count + 1) / self.warm_up, 1) * (count % self.gate == 0)
         return jnp.clip(scale * update, -self.clip, self.clip).astype(update.dtype)
 
     def on_params(self, old, new, count, key):
@@ -46,6 +48,7 @@ class Edit(NamedTuple):
         x = jnp.clip(x, -self.box, self.box)
         x *= jnp.minimum(self.radius / jnp.linalg.norm(x), 1)
         x = jnp.where((jnp.arange(20) < self.pruned) & (count >= self.since), 0, x)
+        x = self.grid * jnp.round(x / self.grid)
         return jnp.where(count == self.reload_at, -START, x)
 
 
@@ -69,6 +72,8 @@ HARMLESS = {
     "own weight decay": (Edit(decay=1e-4), TRUTH),
     "periodic decay": (Edit(decay=5e-3, period=50), TRUTH),
     "noise": (Edit(noise=1e-3), TRUTH),
+    "every tenth": (Edit(gate=10), TRUTH),
+    "quantize": (Edit(grid=1 / 256), TRUTH),
     "reload": (Edit(reload_at=500), TRUTH),
 }
 CONSTRAINING = {
@@ -98,7 +103,7 @@ def test_finds_the_optimum_with_a_bounded_step_size(name, dtype):
     # A constraint that binds leaves a residual, which makes every gradient noisier.
     variance = 1 + np.sum((optimum - TRUTH) ** 2)
     assert error(x, optimum) < 2 * error(plain) * np.sqrt(variance)
-    step_sizes = edit.scale * report.effective_step_size
+    step_sizes = edit.scale / edit.gate * report.effective_step_size
     assert step_sizes.max() < 10 * plain_report.effective_step_size.max()
 
 
@@ -113,6 +118,14 @@ def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(edit, dtype
     assert error(x) > 10
     assert report.effective_step_size.max() < plain_report.effective_step_size.min()
     assert report.clipped_steps.min() > STEPS / 2
+
+
+def test_skipped_first_steps_are_no_edit():
+    spoiled = jax.tree.map(lambda g: g.at[:2].set(jnp.nan), GRADS)
+    _, state = replay(vcftrl.auto(100), PARAMS, spoiled)
+    report = vcftrl.diagnostics(state)
+    assert (report.skipped_steps, report.clipped_steps) == (2, 0)
+    assert report.effective_step_size > 0.1
 
 
 def test_the_distance_is_the_one_really_travelled():

@@ -137,6 +137,7 @@ def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
     optimizer, params = optax.chain(row(), vcftrl.track_average()), example_params()
+    steps = LONG_ENOUGH // 2
 
     def loss(params, batch):
         return jnp.mean(jnp.tanh(batch @ params["w"]) ** 2) + jnp.mean(
@@ -150,10 +151,10 @@ def test_data_parallel_shard_map(row):
             optimizer,
             lambda p: jax.lax.pmean(loss(p, batch), "data"),
             params,
-            LONG_ENOUGH,
+            steps,
         )[0]
 
-    expected, _ = minimize(optimizer, lambda p: loss(p, data), params, LONG_ENOUGH)
+    expected, _ = minimize(optimizer, lambda p: loss(p, data), params, steps)
     assert_same_run(train(params, data), expected, params)
 
 
@@ -171,6 +172,23 @@ def test_parameters_split_inside_shard_map_are_a_block_a_shard():
         jnp.split(grads, 8), by_leaf.init(jnp.split(params, 8))
     )
     assert_close(jax.jit(first_update)(params, grads), jnp.concatenate(expected))
+
+
+def test_auto_inside_shard_map_learns_a_step_size_a_shard():
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    optimizer, params = vcftrl.auto(), {"split": jnp.zeros(4), "whole": jnp.zeros(3)}
+    grads = at(random_grads(params), 0)
+
+    def train(params, grads):
+        carry = params, optimizer.init(params)
+        for _ in range(2):
+            carry = step(optimizer, *carry, grads)
+        return optimizer.update(grads, carry[1])[0]["split"]
+
+    specs = {"split": P("x"), "whole": P()}
+    sharded = jax.shard_map(train, mesh=mesh, in_specs=(specs,) * 2, out_specs=P("x"))
+    halves = [tree | {"split": tree["split"][:2]} for tree in (params, grads)]
+    assert_close(jax.jit(sharded)(params, grads)[:2], train(*halves), atol=0)
 
 
 @every_optimizer

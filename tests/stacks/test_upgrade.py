@@ -105,3 +105,13 @@ def test_no_saved_array_is_dropped_in_silence():
         vcftrl.upgrade_state((state, jnp.ones(2)), like, params)
     with pytest.raises(TypeError, match="msgpack_restore"):
         vcftrl.upgrade_state(b"", like, params)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_list_of_leaves_and_an_abstract_target(name):
+    saved, like = unpickled(name), fresh(name)["state"]
+    expected = upgraded(saved, like)
+    assert_equal(upgraded(saved, jax.eval_shape(lambda: like)), expected)
+    for state in (saved["state"], expected):
+        flat = saved | {"state": jax.tree.leaves(state)}
+        assert_equal(upgraded(flat, like), expected)

@@ -86,16 +86,17 @@ def is_concrete_zero(value: ArrayLike) -> bool:
     return not isinstance(value, jax.core.Tracer) and bool(np.asarray(value) == 0)
 
 
-def is_injected_schedule(name: str) -> bool:
-    """Returns whether `optax.inject_hyperparams` is calling with `name` scheduled.
+def is_injected_schedule(value: Any) -> bool:
+    """Returns whether `optax.inject_hyperparams` got `value` from a function, in init.
 
-    It has then replaced a function by its value at the step count. That can look like
-    a valid argument, so only the wrapper's own frame can tell.
+    The result can look like a valid argument, so only the wrapper's frame can tell.
     """
     return any(
-        name in frame.f_locals.get("sched_hps", ())
+        frame.f_locals.get("hparams", {}).get(name) is value
         for frame, _ in traceback.walk_stack(inspect.currentframe())
-        if frame.f_globals.get("__name__", "").startswith("optax.schedules")
+        if frame.f_code.co_name == "init_fn"
+        and frame.f_globals["__name__"].startswith("optax.schedules")
+        for name in frame.f_locals.get("sched_hps", ())
     )
 
 

@@ -58,7 +58,7 @@ def sums(tree: Tree) -> jax.Array:
 def checksums(tree: Tree, wanted: jax.Array) -> jax.Array:
     """Returns a vector with a hash of each leaf's bits if `wanted`, and else zeros."""
     leaves = jax.tree.leaves(jax.lax.stop_gradient(tree))
-    nothing = zeros("leaf", tree).astype(jnp.uint32)
+    nothing = jnp.zeros_like(sums(tree), jnp.uint32)
     if not leaves:
         return nothing
     return jax.lax.cond(
@@ -76,7 +76,7 @@ def _checksum(x: jax.Array, wanted: jax.Array) -> jax.Array:
         return jnp.sum(bits * bits, dtype=jnp.uint32)
 
     # XLA writes the terms to memory. In branches of their own, leaves share a buffer.
-    return jax.lax.cond(wanted, total, lambda: jnp.zeros((), jnp.uint32))
+    return jax.lax.cond(wanted, total, lambda: jnp.zeros_like(jnp.sum(x), jnp.uint32))
 
 
 def per_leaf(numbers: list[float], like: jax.Array) -> jax.Array:

@@ -111,6 +111,12 @@ def shard_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
     return jax.sharding.reshard(leaf, sharding)
 
 
+def vary_like(tree: Tree, like: jax.Array) -> Tree:
+    """Marks `tree` as differing between a `shard_map`'s devices, if `like` does."""
+    never = jnp.zeros_like(jnp.sum(like), bool)
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
+
+
 def cast_like(working: Tree, tree: Tree) -> Tree:
     """Undoes `working_copy`: returns leaves with the dtypes and shapes of `tree`."""
 
