@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 
-from tests.optimizers import ROWS, assert_close
+from tests.optimizers import ROWS, assert_same_run
 from tests.pages import ROOT
 from tests.stacks import two_processes
 
@@ -27,8 +27,9 @@ def test_two_processes_match_one(tmp_path):
         for worker in workers:
             worker.kill()
 
+    start = two_processes.train(ROWS["global"](), lambda array, spec: array, steps=0)
     for name, row in ROWS.items():
         expected = two_processes.train(row(), lambda array, spec: array)
         for output in outputs:
             with np.load(output) as results:
-                assert_close(results[name], expected)
+                assert_same_run(results[name], expected, start)

@@ -12,10 +12,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from tests.optimizers import LONG_ENOUGH, ROWS, step
+from tests.optimizers import ROWS, step
 
 
-def train(optimizer, place):
+def train(optimizer, place, steps=20):
     """Trains a two-layer network; `place` puts an array on the devices."""
     rng = np.random.default_rng(0)
     x, y, hidden, output = (
@@ -33,7 +33,7 @@ def train(optimizer, place):
         return step(optimizer, params, state, jax.grad(loss)(params))
 
     state = optimizer.init(params)
-    for _ in range(LONG_ENOUGH):
+    for _ in range(steps):
         params, state = jax.block_until_ready(train_step(params, state, *batch))
     return params["hidden"]
 
