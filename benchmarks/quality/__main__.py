@@ -1,73 +1,61 @@
-"""Trains real models with `vcftrl.auto` and its rivals, and rewrites the docs' tables.
+"""Trains real models with vcftrl and its rivals, and rewrites the docs' tables.
 
-    python -m benchmarks.quality [--quick | --report]
+    python -m benchmarks.quality [--quick | --report | --only STAGE ...]
 
-Finished runs are kept in .quality_cache/, so after a change only what it touches is
-run again.
+Every finished run is saved, so an interrupted pass resumes, and after a change only
+what it touches is run again.
 """
 
 import argparse
 import sys
-from pathlib import Path
+from collections.abc import Callable
 
-import jax
 from tqdm import tqdm
 
-from benchmarks.quality import plan, profiles, scores, tables
-from benchmarks.quality.measure import cached, measure
-
-ROOT = Path(__file__).parents[2]
-CACHE = ROOT / ".quality_cache"
-RESULTS = Path(__file__).with_name("results.json")
-PAGES = [ROOT / "docs" / "auto.md", ROOT / "docs" / "benchmark.md"]
+from benchmarks.quality import large_plan, plan, quick, report, scores
+from benchmarks.quality.datasets import MissingDataError
+from benchmarks.quality.measure import job_digest, measure
+from benchmarks.quality.runs import Figures, Key, Runs
+from benchmarks.quality.training import CACHE, keep_compiled_programs
 
 
-def run_everything() -> None:
-    """Measures whatever the cache lacks, and saves the results."""
-    jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
-    results = {
-        (job.label, job.task.name, job.method): cached(job, CACHE)
-        for job in tqdm(list(plan.full()), disable=None)
-    }
-    scores.save(results, RESULTS)
+def small_tasks() -> None:
+    """Measures the jobs that the saved results lack, or have from other code."""
+    saved, runs = scores.load(plan.RESULTS), Runs(CACHE / "small.jsonl", may_train=True)
+    jobs = {(job.label, job.task.name, job.method): job for job in plan.full()}
+    for key, job in tqdm(jobs.items(), disable=None):
+        digest = job_digest(job)
+        if saved.get(key, {}).get("digest") != digest:
+            saved[key] = {**measure(job, runs), "digest": digest}
+            scores.save({key: saved[key] for key in jobs if key in saved}, plan.RESULTS)
 
 
-def report() -> None:
-    """Rewrites the tables and the picture from the saved results."""
-    results = scores.load(RESULTS)
-    made = tables.every_table(results)
-    for page in PAGES:
-        page.write_text(tables.filled(page, made), encoding="utf-8")
-    profiles.plot(results, ROOT / "docs" / "images" / "performance-profile.png")
-    for group in ("design", "set-aside"):
-        print(f"\nThe {group} tasks\n\n{made[f'{group}-summary']}")
+def _log(key: Key, figures: Figures) -> None:
+    knob = f"{key.knob:.3g}" if isinstance(key.knob, float) else key.knob
+    # No loss is shown, so that the workloads set aside stay unseen.
+    print(
+        f"{key.task}: {key.method} ({knob}), {key.setting.steps} steps, "
+        f"seed {key.seed}, {figures['seconds']:.0f} s",
+        flush=True,
+    )
 
 
-def quick() -> list[str]:
-    """Runs a few cheap tasks afresh, and returns what is wrong. It writes nothing."""
-    jobs = list(plan.quick())
-    results = {(job.label, job.task.name, job.method): measure(job) for job in jobs}
-    tasks = list(dict.fromkeys(job.task for job in jobs))
-    ratios = {
-        job.method: scores.ratios(results, plan.MAIN, tasks, job.method) for job in jobs
-    }
-    rows = [
-        [method, *(f"{value:.2f}" for value in (*values, scores.score(values)))]
-        for method, values in ratios.items()
-    ]
-    print(tables.markdown(["method", *(task.name for task in tasks), "score"], rows))
+def _large(stage: Callable, *arguments: object) -> Callable[[], None]:
+    return lambda: stage(
+        large_plan.protocol(Runs(large_plan.RUNS, True, _log)), *arguments
+    )
 
-    made = tables.every_table(scores.load(RESULTS))
-    checks = {
-        "auto(total_steps) scores above 1": scores.score(ratios[plan.AUTO]) <= 1,
-        "auto(total_steps) has a task above 1.25": ratios[plan.AUTO].max() <= 1.25,
-        "auto() scores above 1.1": scores.score(ratios[plan.OPEN_ENDED]) <= 1.1,
-        "the docs' tables differ from results.json: run with --report": all(
-            tables.filled(page, made) == page.read_text(encoding="utf-8")
-            for page in PAGES
-        ),
-    }
-    return [fault for fault, passed in checks.items() if not passed]
+
+# The most telling first, since the whole pass takes hours.
+STAGES = {
+    "first-seed": _large(large_plan.first_seed),
+    "small": small_tasks,
+    "seeds": _large(large_plan.further_seeds),
+    "shorter": _large(large_plan.shorter_runs),
+    "set-aside": _large(large_plan.set_aside),
+}
+# Never part of a plain pass, which is repeated while an optimizer is being designed.
+ON_REQUEST = {"confirm": _large(large_plan.set_aside, large_plan.OURS)}
 
 
 def main() -> None:
@@ -75,15 +63,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    stages = STAGES | ON_REQUEST
     mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--quick", action="store_true", help="check auto on four tasks")
+    mode.add_argument("--quick", action="store_true", help="a short check, for CI")
     mode.add_argument("--report", action="store_true", help="only rewrite the docs")
+    mode.add_argument(
+        "--only",
+        nargs="+",
+        choices=stages,
+        default=STAGES,
+        help="run these stages; confirm runs vcftrl on the workloads set aside",
+    )
     arguments = parser.parse_args()
     if arguments.quick:
-        sys.exit("\n".join(quick()) or 0)
+        sys.exit("\n".join(quick.faults()) or 0)
     if not arguments.report:
-        run_everything()
-    report()
+        keep_compiled_programs()
+        try:
+            for stage in arguments.only:
+                stages[stage]()
+        except MissingDataError as error:
+            sys.exit(str(error))
+    report.rewrite()
 
 
 if __name__ == "__main__":

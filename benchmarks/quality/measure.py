@@ -1,72 +1,41 @@
-"""Runs a job over its seeds, with a cache on disk."""
+"""Runs a job on a small task over its seeds."""
 
 import functools
-import hashlib
-import json
-from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.quality.plan import METHODS, Job
-from benchmarks.quality.rivals import Result, tune
-from benchmarks.quality.tasks import Task
-from benchmarks.quality.training import train
+from benchmarks.quality.optima import optimum
+from benchmarks.quality.plan import METHODS, OPTIMUM, Job
+from benchmarks.quality.rivals import Result, best_rate
+from benchmarks.quality.runs import Runs
+from benchmarks.quality.training import run_digest, task_digest
 
 
-def measure(job: Job) -> Result:
+def measure(job: Job, runs: Runs) -> Result:
     """Runs every seed, at every rate of the grid if the method is tuned."""
+    if job.method == OPTIMUM:
+        return {"train": [float(f"{optimum(job.task):.7g}")]}
     task, setting, method = job.task, job.setting, METHODS[job.method]
 
+    @functools.cache
     def run(knob: object) -> Result:
-        runs = [train(task, method.family, knob, setting, s) for s in range(job.seeds)]
-        return {figure: [run[figure] for run in runs] for figure in runs[0]}
+        seeds = range(job.seeds)
+        rows = [runs.get(task, job.method, method, knob, setting, s) for s in seeds]
+        return {key: [row[key] for row in rows] for key in rows[0] if key != "seconds"}
 
     if method.knob is not None:
         return run(method.knob)
     is_cheap = not task.slow and setting.steps * setting.batch < 200_000
-    return tune(run, method.first_rate, margin=5 if is_cheap else 2)
+    rate = best_rate(
+        lambda rate: np.median(run(rate)["train"]),
+        method.first_rate,
+        margin=5 if is_cheap else 2,
+    )
+    return {**run(rate), "rate": float(f"{rate:.3g}")}
 
 
-def cached(job: Job, folder: Path) -> Result:
-    """Is `measure`, unless the same task and method have been measured so before."""
-    path = folder / f"{cache_key(job)}.json"
-    if not path.exists():
-        text = json.dumps(measure(job))
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
-    return json.loads(path.read_text())
-
-
-def cache_key(job: Job) -> str:
-    """Changes with the data, the model, the optimizer's program and the setting."""
-    programs = _task_digest(job.task), _method_digest(job.method)
-    return _digest(*programs, METHODS[job.method].knob, job.setting, job.seeds)
-
-
-@functools.cache
-def _task_digest(task: Task) -> str:
-    params = task.model.init(np.random.default_rng(0))
-    program = jax.jit(task.objective).lower(params, task.splits[0]).as_text()
-    pretraining = task.pretrain_on and task.pretrain_on()
-    arrays = jax.tree.leaves((params, task.splits, pretraining))
-    contents = [np.asarray(array, np.float32).tobytes() for array in arrays]
-    return _digest(program, task.batch_divisor, *contents)
-
-
-@functools.cache
-def _method_digest(name: str) -> str:
-    method = METHODS[name]
-
-    def first_step(params: jax.Array, steps: jax.Array, knob: object) -> object:
-        optimizer = method.family.build(steps, knob)
-        return optimizer.update(params, optimizer.init(params), params)
-
-    knob = method.first_rate if method.knob is None else method.knob
-    return _digest(jax.jit(first_step).lower(jnp.zeros(2), 1, knob).as_text())
-
-
-def _digest(*parts: object) -> str:
-    data = b"".join(p if isinstance(p, bytes) else repr(p).encode() for p in parts)
-    return hashlib.sha256(data).hexdigest()[:24]
+def job_digest(job: Job) -> str:
+    """Changes with the behaviour of the job's task and of its optimizer."""
+    if job.method == OPTIMUM:
+        return task_digest(job.task)
+    return run_digest(job.task, METHODS[job.method])

@@ -1,17 +1,21 @@
 """What is run: which methods meet which tasks, in which settings."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import optax
 
 import vcftrl
 from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
+from benchmarks.quality.family import Family
 from benchmarks.quality.rivals import REFERENCE, TUNED, UNTUNED, Method
-from benchmarks.quality.tasks import DESIGN, TASKS, Task
-from benchmarks.quality.training import Family, Setting
+from benchmarks.quality.tasks import DESIGN, TASKS, Setting, Task
+
+RESULTS = Path(__file__).with_name("results.json")
 
 AUTO, OPEN_ENDED, START = "auto(total_steps)", "auto()", "start"
+OPTIMUM = "optimum"  # the least training loss, from a solver
 
 RECIPES = {
     AUTO: Method(Family(lambda steps, _: vcftrl.auto(steps)), 0.0, horizon=True),
@@ -58,7 +62,8 @@ def methods(task: Task, label: str) -> list[str]:
     """Names the methods that meet a task in a setting."""
     ablated = [*ABLATED] if task in DESIGN else []
     if label == MAIN:
-        return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated]
+        solved = [OPTIMUM] if task.convex else []
+        return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated, *solved]
     if label == SHORT:
         return [START, *RECIPES, *UNTUNED, *REFERENCE, *ablated]
     if task.slow or SETTINGS[label][0].loss_scale != 1:

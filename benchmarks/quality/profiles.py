@@ -12,8 +12,9 @@ from benchmarks.quality.tasks import DESIGN, SET_ASIDE
 
 _TICKS = [0.7, 0.8, 1, 1.25, 1.5, 2, 3]
 # Okabe and Ito's colour-blind safe palette, with dashes as a second cue.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999999"]
-_DASHES = ["-", "--", "-", "--", "-", "--", ":"]
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+_COLOURS += ["#999999", "#D55E00"]
+_DASHES = ["-", "--", "-", "--", "-", "--", ":", ":"]
 
 
 def plot(results: Results, path: Path) -> None:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.quality.plan import SHORT, START
+from benchmarks.quality.plan import MAIN, OPTIMUM, SHORT, START
 from benchmarks.quality.rivals import REFERENCE, Result
+from benchmarks.quality.runs import write_atomically
 from benchmarks.quality.tasks import Task
 
 # By setting, task and method.
@@ -15,12 +16,15 @@ Results = dict[tuple[str, str, str], Result]
 
 # A larger ratio, or a loss that is not finite, enters a score as this.
 WORST_RATIO = 100
+# Losses are saved to five digits, which cannot resolve a smaller gap.
+SMALLEST_GAP = 1e-4
 
 
 def save(results: Results, path: Path) -> None:
     """Writes a line for each result. JSON has no infinity, so it becomes null."""
     lines = [json.dumps([*key, result]) for key, result in results.items()]
-    path.write_text("[\n" + ",\n".join(lines).replace("Infinity", "null") + "\n]\n")
+    text = "[\n" + ",\n".join(lines).replace("Infinity", "null") + "\n]\n"
+    write_atomically(path, text)
 
 
 def load(path: Path) -> Results:
@@ -52,6 +56,16 @@ def ratios(
     return np.array(
         [median(t, method) / median(t, reference(results, label, t)) for t in tasks]
     )
+
+
+def gaps(results: Results, tasks: Iterable[Task], method: str) -> np.ndarray:
+    """For each convex task, the median loss above the optimum, as a share of it."""
+
+    def median(task: Task, name: str) -> float:
+        return np.median(results[MAIN, task.name, name]["train"])
+
+    shares = [median(task, method) / median(task, OPTIMUM) - 1 for task in tasks]
+    return np.maximum(shares, SMALLEST_GAP)
 
 
 def score(task_ratios: np.ndarray) -> float:

@@ -10,9 +10,11 @@ from benchmarks.quality import plan
 from benchmarks.quality.plan import AUTO, MAIN, METHODS, OPEN_ENDED, SETTINGS
 from benchmarks.quality.rivals import TUNED, UNTUNED
 from benchmarks.quality.scores import (
+    SMALLEST_GAP,
     WORST_RATIO,
     Results,
     diverged,
+    gaps,
     ratios,
     reference,
     score,
@@ -107,6 +109,23 @@ def _every_ratio(results: Results, tasks: Sequence[Task]) -> str:
     )
 
 
+def _gaps(results: Results) -> str:
+    tasks = [task for task in TASKS.values() if task.convex]
+
+    def percent(gap: float) -> str:
+        text = f"{100 * gap:.{2 if gap < 0.1 else 0}f}"
+        return text if gap > SMALLEST_GAP else f"≤{text}"
+
+    by_method = {name: gaps(results, tasks, name) for name in (*_UNTUNED, *TUNED)}
+    return markdown(
+        ["method", "mean", *(task.name for task in tasks)],
+        (
+            [_name(name), *map(percent, (score(values), *values))]
+            for name, values in sorted(by_method.items(), key=lambda m: score(m[1]))
+        ),
+    )
+
+
 def _settings(results: Results) -> str:
     tasks = [task for task in TASKS.values() if not task.slow]
 
@@ -167,6 +186,7 @@ def every_table(results: Results) -> dict[str, str]:
     """Returns the tables by the names that mark their places in the docs."""
     tables = {
         "losses": _losses(results),
+        "gaps": _gaps(results),
         "settings": _settings(results),
         "stability": _stability(results),
         "loss-scale": _loss_scale(results),

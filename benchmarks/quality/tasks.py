@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,14 @@ def absolute(outputs: jax.Array, targets: jax.Array) -> jax.Array:
     return jnp.abs(outputs.reshape(targets.shape) - targets)
 
 
+class Setting(NamedTuple):
+    """How long a run is, and how its gradients are made."""
+
+    steps: int = 3000
+    batch: int = 32
+    loss_scale: float = 1.0
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
     """A training problem.
@@ -44,6 +53,12 @@ class Task:
         pretrain_on: Data on which Adam first trains the model, for fine-tuning.
         batch_divisor: Shrinks the batch, where each example is a whole sequence.
         slow: Whether a step is too dear for the long and the large-batch runs.
+        convex: Whether the model is linear, so that a solver finds the optimum.
+        setting: The task's usual run.
+        held_out: Makes it a large workload, scored only on this many examples, which
+            replace the fifth. A multiple of 128.
+        source: A task whose trained weights this one starts from, for every seed.
+        adapt: Makes the model to train from `model` and those weights.
     """
 
     name: str
@@ -55,13 +70,28 @@ class Task:
     pretrain_on: Callable[[], Pair] | None = None
     batch_divisor: int = 1
     slow: bool = False
+    convex: bool = False
+    setting: Setting = Setting()  # noqa: RUF009
+    held_out: int | None = None
+    source: "Task | None" = None
+    adapt: Callable[[Model, Params], Model] | None = None
+
+    @property
+    def figure(self) -> str:
+        """The loss by which methods are tuned and ranked."""
+        return "validation" if self.held_out else "train"
+
+    def starting_from(self, weights: Params) -> "Task":
+        """The task with its source's weights put in."""
+        model = self.adapt(self.model, weights)
+        return dataclasses.replace(self, model=model, source=None, adapt=None)
 
     @functools.cached_property
     def splits(self) -> tuple[Pair, Pair]:
         """The training set and the test set."""
         arrays = self.load()
         order = np.random.default_rng(0).permutation(len(arrays[0]))
-        test, train = np.split(order, [len(order) // 5])
+        test, train = np.split(order, [self.held_out or len(order) // 5])
         return tuple(tuple(jnp.asarray(a[i]) for a in arrays) for i in (train, test))
 
     def objective(self, params: Params, batch: Pair) -> jax.Array:
@@ -74,7 +104,11 @@ class Task:
         return value
 
     def evaluate(self, params: Params, train: Pair, test: Pair) -> dict[str, jax.Array]:
-        """The whole training loss, the test loss and any test accuracy."""
+        """The validation loss, or a small task's training and test figures."""
+        if self.held_out:
+            batches = tuple(a.reshape(-1, 128, *a.shape[1:]) for a in test)
+            losses = jax.lax.map(lambda batch: self.objective(params, batch), batches)
+            return {"validation": losses.mean()}
         inputs, targets = test
         outputs = self.model.apply(params, inputs)
         figures = {
@@ -115,6 +149,7 @@ DESIGN = (
         lambda: standardized(data.cancer()),
         models.linear(30, 2),
         l2=1e-3,
+        convex=True,
     ),
     Task(
         "cancer-raw",
@@ -122,6 +157,7 @@ DESIGN = (
         data.cancer,
         models.linear(30, 2),
         l2=1e-3,
+        convex=True,
     ),
     Task(
         "digits",
@@ -129,6 +165,7 @@ DESIGN = (
         data.digits,
         models.linear(64, 10),
         l2=1e-4,
+        convex=True,
     ),
     Task(
         "wine-raw",
@@ -136,6 +173,7 @@ DESIGN = (
         data.wine,
         models.linear(13, 3),
         l2=1e-3,
+        convex=True,
     ),
     Task(
         "diabetes-absolute",
@@ -143,6 +181,7 @@ DESIGN = (
         lambda: standardized(data.diabetes()),
         models.linear(10, 1),
         absolute,
+        convex=True,
     ),
     Task(
         "diabetes-squared",
@@ -150,6 +189,7 @@ DESIGN = (
         data.diabetes,
         models.linear(10, 1),
         squared,
+        convex=True,
     ),
     Task(
         "digits-mlp",
@@ -204,6 +244,7 @@ DESIGN = (
         data.film_genres,
         models.sparse_linear(data.HASHED_WORDS, 2),
         l2=1e-5,
+        convex=True,
     ),
     Task(
         "diamonds-mlp",
@@ -237,6 +278,7 @@ SET_ASIDE = (
         _mnist,
         models.linear(196, 10),
         l2=1e-4,
+        convex=True,
     ),
     Task(
         "wages-raw",
@@ -244,6 +286,7 @@ SET_ASIDE = (
         data.wages,
         models.linear(8, 1),
         absolute,
+        convex=True,
     ),
     Task(
         "lectures-sparse",
@@ -251,6 +294,7 @@ SET_ASIDE = (
         data.lecture_ratings,
         models.sparse_linear(4126, 5),
         l2=1e-5,
+        convex=True,
     ),
     Task(
         "concrete-resnet",

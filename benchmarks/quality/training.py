@@ -1,46 +1,38 @@
 """Trains one task with one method. Every method sees the same batches."""
 
-import dataclasses
 import functools
 import math
+import os
+import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from benchmarks.quality import digests
 from benchmarks.quality.datasets import Pair
+from benchmarks.quality.family import Family, adamw
 from benchmarks.quality.models import Params
-from benchmarks.quality.tasks import Task
+from benchmarks.quality.rivals import Method
+from benchmarks.quality.tasks import Setting, Task
 
-# Steps to a compiled call, so that runs of every length share one compilation.
+CACHE = Path(__file__).parents[2] / ".quality_cache"
+
+# The most steps in a compiled call, so that runs of every length share one compilation.
 CHUNK = 100
 
-
-class Setting(NamedTuple):
-    """How long a run is, and how its gradients are made."""
-
-    steps: int = 3000
-    batch: int = 32
-    loss_scale: float = 1.0
+# A family and its rate, for `Task.pretrain_on` and for `Task.source`.
+_SMALL_PRETRAINING = Family(lambda steps, rate: optax.adam(rate)), 3e-3
+_PRETRAINING = Family(adamw), 3e-3
 
 
-@dataclasses.dataclass(frozen=True)
-class Family:
-    """Optimizers that share a compilation.
-
-    Attributes:
-        build: Makes one from the number of steps and a knob, both traced.
-        final_params: Picks the parameters to score from the state and last iterate.
-    """
-
-    build: Callable[[jax.Array, Any], optax.GradientTransformation]
-    final_params: Callable[[optax.OptState, Params], Params] = lambda _, last: last
-
-
-_PRETRAINING = Family(lambda steps, rate: optax.adam(rate))
+def keep_compiled_programs() -> None:
+    """Spares later processes the compilations of this one."""
+    jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,18 +41,24 @@ def _compile(task: Task, family: Family) -> tuple[Callable, Callable]:
         return family.build(steps, knob).init(params)
 
     def advance(
-        carry: Any, data: Pair, rows: jax.Array, steps: jax.Array, knob: Any, scale: Any
+        carry: Any,
+        rows: jax.Array,
+        count: jax.Array,
+        data: Pair,
+        steps: jax.Array,
+        knob: Any,
+        scale: Any,
     ) -> Any:
         optimizer = family.build(steps, knob)
 
-        def step(carry: Any, batch_rows: jax.Array) -> tuple[Any, None]:
+        def step(index: jax.Array, carry: Any) -> Any:
             params, state = carry
-            batch = tuple(array[batch_rows] for array in data)
+            batch = tuple(array[rows[index]] for array in data)
             grads = jax.grad(lambda p: scale * task.objective(p, batch))(params)
             updates, state = optimizer.update(grads, state, params)
-            return (optax.apply_updates(params, updates), state), None
+            return optax.apply_updates(params, updates), state
 
-        return jax.lax.scan(step, carry, rows)[0]
+        return jax.lax.fori_loop(0, count, step, carry)
 
     return jax.jit(init), jax.jit(advance)
 
@@ -73,22 +71,26 @@ def _fit(
     params: Params,
     data: Pair,
     seed: int,
-) -> Params:
-    if setting.steps % CHUNK:
-        raise ValueError(f"steps must be a multiple of {CHUNK}, got {setting.steps}")
+) -> tuple[Params, dict[str, Any]]:
+    """Returns the parameters to score, and the seconds with the family's extras."""
     init, advance = _compile(task, family)
     rng = np.random.default_rng([seed, 1])
     # A weak type in a fresh state would cost a second compilation.
     state = jax.device_put(jax.device_get(init(params, setting.steps, knob)))
     carry = params, state
     shape = CHUNK, setting.batch // task.batch_divisor
-    for _ in range(setting.steps // CHUNK):
+    fixed = data, setting.steps, knob, setting.loss_scale
+    # A call of no steps compiles before the clock starts.
+    carry = jax.block_until_ready(advance(carry, np.zeros(shape, np.int32), 0, *fixed))
+    start = time.process_time()
+    for done in range(0, setting.steps, CHUNK):
         rows = rng.integers(len(data[0]), size=shape, dtype=np.int32)
-        carry = advance(carry, data, rows, setting.steps, knob, setting.loss_scale)
+        carry = advance(carry, rows, min(CHUNK, setting.steps - done), *fixed)
         if np.isnan(jax.tree.leaves(carry[0])[0]).any():
             break
-    params, state = carry
-    return family.final_params(state, params)
+    params, state = jax.block_until_ready(carry)
+    figures = {"seconds": time.process_time() - start, **family.extras(state)}
+    return family.final_params(state, params), figures
 
 
 @functools.cache
@@ -97,7 +99,47 @@ def _start(task: Task, seed: int) -> Params:
     if task.pretrain_on is None:
         return params
     data = tuple(map(jnp.asarray, task.pretrain_on()))
-    return _fit(task, _PRETRAINING, 3e-3, Setting(steps=2000), params, data, seed)
+    return _fit(task, *_SMALL_PRETRAINING, Setting(steps=2000), params, data, seed)[0]
+
+
+def _pretrained(source: Task) -> Params:
+    """The weights after one run on `source`, which is made once and kept on disk."""
+    recipe = digests.of_task(source), source.setting
+    path = CACHE / f"{source.name}-{digests.digest(*recipe, _pretraining_digest())}.npz"
+    start = _start(source, 0)
+    if not path.exists():
+        params, _ = _fit(
+            source, *_PRETRAINING, source.setting, start, source.splits[0], 0
+        )
+        CACHE.mkdir(exist_ok=True)
+        partial = path.with_suffix(f".{os.getpid()}.npz")
+        np.savez(partial, *jax.tree.leaves(params))
+        partial.replace(path)
+    with np.load(path) as saved:
+        leaves = [jnp.asarray(saved[f"arr_{i}"]) for i in range(len(saved))]
+    return jax.tree.unflatten(jax.tree.structure(start), leaves)
+
+
+def _pretraining_digest() -> str:
+    return digests.of_optimizer(*_PRETRAINING)
+
+
+def task_digest(task: Task) -> str:
+    """Identifies a task, with any pretraining."""
+    if task.source is None:
+        return digests.of_task(task)
+    return digests.digest(digests.of_task(task), _pretraining_digest())
+
+
+def run_digest(task: Task, method: Method) -> str:
+    """Identifies a task and an optimizer."""
+    optimizer = digests.of_optimizer(method.family, method.typical_knob)
+    return f"{task_digest(task)}-{optimizer}"
+
+
+@functools.cache
+def _with_weights(task: Task) -> Task:
+    return task.starting_from(_pretrained(task.source)) if task.source else task
 
 
 @functools.cache
@@ -105,19 +147,18 @@ def _evaluator(task: Task) -> Callable:
     return jax.jit(task.evaluate)
 
 
-def _evaluate(task: Task, params: Params) -> dict[str, float]:
-    figures = _evaluator(task)(params, *task.splits)
-    return {
-        name: float(f"{value:.5g}") if math.isfinite(value) else math.inf
-        for name, value in figures.items()
-    }
-
-
 def train(
     task: Task, family: Family, knob: Any, setting: Setting, seed: int
 ) -> dict[str, float]:
-    """Returns the task's figures after one run; a non-finite loss becomes `inf`."""
-    params = _start(task, seed)
-    return _evaluate(
-        task, _fit(task, family, knob, setting, params, task.splits[0], seed)
-    )
+    """Returns the figures of one run; any that is not finite becomes `inf`.
+
+    They are the task's losses, the family's extras, and the process's CPU seconds
+    without compilation and evaluation.
+    """
+    task = _with_weights(task)
+    start = _start(task, seed)
+    params, figures = _fit(task, family, knob, setting, start, task.splits[0], seed)
+    return {
+        name: float(f"{value:.5g}") if math.isfinite(value) else math.inf
+        for name, value in (_evaluator(task)(params, *task.splits) | figures).items()
+    }

@@ -1,0 +1,46 @@
+"""The picture of validation loss against learning rate on the design workloads."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.quality.large_plan import OURS
+from benchmarks.quality.large_rivals import TUNED
+from benchmarks.quality.large_tables import ratios
+from benchmarks.quality.protocol import Protocol
+
+# Okabe and Ito's colour-blind safe palette, with markers as a second cue.
+_STYLES = [("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^")]
+_DASHES = ["-", "--", ":", "-."]
+_HIGHEST = 1.3
+
+
+def plot(bench: Protocol, path: Path) -> None:
+    """Draws every grid point, and a level line for each of vcftrl's optimizers."""
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    *panels, legend = figure.subplots(2, (len(bench.design) + 2) // 2).flat
+    lines = {}
+    for axes, task in zip(panels, bench.design, strict=False):
+        axes.set(title=task.name, xscale="log")
+        axes.grid(alpha=0.3)
+        if not ratios(bench, task, bench.reference):
+            continue
+        target = bench.loss(task, bench.reference)
+        for name, (colour, marker) in zip(TUNED, _STYLES, strict=True):
+            grid = bench.grid(task, name)
+            values = [grid[rate] / target for rate in sorted(grid)]
+            (lines[name.removeprefix("tuned ")],) = axes.plot(
+                sorted(grid), values, color=colour, marker=marker
+            )
+        for name, dashes in zip(OURS, itertools.cycle(_DASHES)):
+            for value in ratios(bench, task, name)[:1]:
+                lines[name] = axes.axhline(value, color="black", linestyle=dashes)
+        lowest = min(np.min(line.get_ydata(), initial=1) for line in axes.lines)
+        axes.set_ylim(lowest - 0.02, _HIGHEST)
+    legend.axis("off")
+    legend.legend(lines.values(), lines, loc="center", frameon=False)
+    figure.supxlabel("peak learning rate")
+    figure.supylabel("validation loss ÷ that of tuned AdamW, on seed 0")
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,171 @@
+"""The Markdown tables of the large workloads, from whichever runs are finished."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from benchmarks.quality.large_plan import OURS, SEEDS
+from benchmarks.quality.large_rivals import TUNED
+from benchmarks.quality.protocol import SHARES, Protocol
+from benchmarks.quality.runs import NotRunError
+from benchmarks.quality.scores import WORST_RATIO, score
+from benchmarks.quality.tables import markdown
+from benchmarks.quality.tasks import Task
+from benchmarks.quality.workloads import DESIGN, SET_ASIDE
+
+T = TypeVar("T")
+MISSING = "–"
+
+
+def finished(measure: Callable[[int], T]) -> list[T]:
+    """`measure` of each seed, up to the first that lacks a run."""
+    values = []
+    with contextlib.suppress(NotRunError):
+        for seed in SEEDS:
+            values.append(measure(seed))
+    return values
+
+
+def ratios(bench: Protocol, task: Task, name: str) -> list[float]:
+    """The validation loss over the reference's, for each seed that both have."""
+    return finished(
+        lambda s: bench.loss(task, name, s) / bench.loss(task, bench.reference, s)
+    )
+
+
+def _with_range(values: Sequence[float], show: Callable[[float], str]) -> str:
+    if not values:
+        return MISSING
+    low, middle, high = map(show, (min(values), np.median(values), max(values)))
+    return middle if low == high else f"{middle} ({low}–{high})"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.3f}" if value < WORST_RATIO else f">{WORST_RATIO}"
+
+
+def _share(value: float) -> str:
+    if value == math.inf:
+        return ">1"
+    return f"{value:.2f}" if value > SHARES[0] else f"≤{SHARES[0]}"
+
+
+def _seed_counts(cells: Sequence[Sequence[object]]) -> str:
+    return " to ".join(map(str, sorted({min(map(len, cells)), max(map(len, cells))})))
+
+
+def _label(bench: Protocol, name: str) -> str:
+    if name in OURS:
+        return f"**`{name}`**"
+    method = bench.methods[name]
+    if method.knob is not None or not (method.grid_of or method.choices):
+        return name
+    knob = bench.knob(bench.design[0], name)
+    return f"{name}, {knob}" if method.choices else f"{name}, {knob:.3g}"
+
+
+def _by_method(
+    bench: Protocol,
+    tasks: Sequence[Task],
+    measure: Callable[[Task, str], list[T]],
+    header: Sequence[str],
+    row: Callable[[str, list[list[T]]], list[str]],
+) -> str:
+    """A row for each method with a result, and a line that names the others."""
+    cells = {name: [measure(task, name) for task in tasks] for name in bench.methods}
+    rows = [
+        [_label(bench, name), *row(name, values), _seed_counts(values)]
+        for name, values in cells.items()
+        if any(values)
+    ]
+    if not rows:
+        return "Not run yet."
+    table = markdown(["method", *header, "seeds"], rows)
+    absent = [f"`{n}`" if n in OURS else n for n, v in cells.items() if not any(v)]
+    return f"{table}\n\nNot run yet: {', '.join(absent)}." if absent else table
+
+
+def losses(bench: Protocol, tasks: Sequence[Task]) -> str:
+    """Ratios to the reference, with a mean only where no workload is missing."""
+
+    def row(name: str, cells: list[list[float]]) -> list[str]:
+        mean = f"{score([*map(np.median, cells)]):.3f}" if all(cells) else MISSING
+        horizon = "yes" if bench.methods[name].horizon else "no"
+        return [horizon, *(_with_range(cell, _ratio) for cell in cells), mean]
+
+    header = ["horizon", *(task.name for task in tasks), "mean"]
+    return _by_method(bench, tasks, lambda t, n: ratios(bench, t, n), header, row)
+
+
+def costs(bench: Protocol, tasks: Sequence[Task]) -> str:
+    """Steps, then seconds, to the reference's final loss."""
+
+    def cell(costs: list[tuple[float, float]]) -> str:
+        if not costs:
+            return MISSING
+        steps, seconds = zip(*costs, strict=True)
+        text, middle = _with_range(steps, _share), np.median(seconds)
+        return text if middle == math.inf else f"{text}; {middle:.2f}"
+
+    return _by_method(
+        bench,
+        tasks,
+        lambda task, name: finished(lambda seed: bench.cost(task, name, seed)),
+        [task.name for task in tasks],
+        lambda _, cells: [*map(cell, cells)],
+    )
+
+
+def _seconds(bench: Protocol, tasks: Sequence[Task]) -> str:
+    return _by_method(
+        bench,
+        tasks,
+        lambda task, name: finished(lambda s: bench.run(task, name, s)["seconds"]),
+        [task.name for task in tasks],
+        lambda _, cells: [f"{np.median(c):.0f}" if c else MISSING for c in cells],
+    )
+
+
+def _tuning(bench: Protocol, tasks: Sequence[Task]) -> str:
+    def cell(task: Task, name: str) -> str:
+        values = finished(lambda seed: bench.loss(task, name, seed))
+        if not values:
+            return MISSING
+        loss = _with_range(values, lambda v: f"{v:.4g}" if v < 1e4 else f"{v:,.0f}")
+        return f"{loss} at {bench.knob(task, name):.3g}"
+
+    rows = [[task.name, *(cell(task, name) for name in TUNED)] for task in tasks]
+    if all(text == MISSING for row in rows for text in row[1:]):
+        return "Not run yet."
+    return markdown(["workload", *TUNED], rows)
+
+
+def _workloads(tasks: Sequence[Task]) -> str:
+    def row(task: Task) -> list[str]:
+        def init() -> object:
+            rng = np.random.default_rng(0)
+            params = task.model.init(rng)
+            return task.starting_from(params).model.init(rng) if task.source else params
+
+        size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(init)))
+        counts = size, task.setting.steps, task.setting.batch, task.held_out
+        return [task.name, task.summary, *(f"{count:,}" for count in counts)]
+
+    header = ["workload", "model and data", "trained parameters", "steps", "batch"]
+    return markdown([*header, "validation examples"], map(row, tasks))
+
+
+def every_table(bench: Protocol) -> dict[str, str]:
+    """Returns the tables by the names that mark their places in the docs."""
+    tables = {}
+    for group, tasks in (("design", DESIGN), ("set-aside", SET_ASIDE)):
+        tables[f"large-{group}-workloads"] = _workloads(tasks)
+        tables[f"large-{group}-losses"] = losses(bench, tasks)
+        tables[f"large-{group}-costs"] = costs(bench, tasks)
+        tables[f"large-{group}-seconds"] = _seconds(bench, tasks)
+        tables[f"large-{group}-tuning"] = _tuning(bench, tasks)
+    return tables
