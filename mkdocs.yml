@@ -17,6 +17,7 @@ nav:
       - experiments.md
   - Measurements:
       - benchmark.md
+      - large-benchmark.md
       - speed.md
   - api.md
   - contributing.md

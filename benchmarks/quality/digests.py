@@ -113,6 +113,8 @@ def of_optimizer(family: Family, knob: Any) -> str:
         rng.standard_normal, _PROBE_SHAPES, is_leaf=lambda x: isinstance(x, tuple)
     )
     grads = jax.tree.map(gradients, params)
+    # One leaf punishes every step, so that a rate learned for it falls behind.
+    grads["Block_0"]["Dense_0"]["bias"] = np.outer((-1.0) ** time, np.full(6, 0.01))
     with jax.enable_x64(True):
         trees = jax.device_get(_probe(family)(params, grads, _PROBE_STEPS, knob))
     # On a log scale every leaf counts, however far the others move.

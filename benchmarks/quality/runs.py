@@ -1,4 +1,4 @@
-"""Finished runs, kept in a file of one line each so that an interrupted pass resumes."""
+"""Finished runs, kept one to a line so that an interrupted pass resumes."""
 
 import json
 from collections.abc import Callable

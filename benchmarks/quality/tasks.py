@@ -54,6 +54,8 @@ class Task:
         batch_divisor: Shrinks the batch, where each example is a whole sequence.
         slow: Whether a step is too dear for the long and the large-batch runs.
         convex: Whether the model is linear, so that a solver finds the optimum.
+        stepwise: Whether to compile single steps, not a loop of them. XLA's CPU
+            convolutions are many times slower inside a loop.
         setting: The task's usual run.
         held_out: Makes it a large workload, scored only on this many examples, which
             replace the fifth. A multiple of 128.
@@ -71,6 +73,7 @@ class Task:
     batch_divisor: int = 1
     slow: bool = False
     convex: bool = False
+    stepwise: bool = False
     setting: Setting = Setting()  # noqa: RUF009
     held_out: int | None = None
     source: "Task | None" = None

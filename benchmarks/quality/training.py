@@ -40,27 +40,28 @@ def _compile(task: Task, family: Family) -> tuple[Callable, Callable]:
     def init(params: Params, steps: jax.Array, knob: Any) -> optax.OptState:
         return family.build(steps, knob).init(params)
 
-    def advance(
-        carry: Any,
-        rows: jax.Array,
-        count: jax.Array,
-        data: Pair,
-        steps: jax.Array,
-        knob: Any,
-        scale: Any,
+    def step(
+        carry: Any, rows: jax.Array, data: Pair, steps: jax.Array, knob: Any, scale: Any
     ) -> Any:
-        optimizer = family.build(steps, knob)
+        params, state = carry
+        batch = tuple(array[rows] for array in data)
+        grads = jax.grad(lambda p: scale * task.objective(p, batch))(params)
+        updates, state = family.build(steps, knob).update(grads, state, params)
+        return optax.apply_updates(params, updates), state
 
-        def step(index: jax.Array, carry: Any) -> Any:
-            params, state = carry
-            batch = tuple(array[rows[index]] for array in data)
-            grads = jax.grad(lambda p: scale * task.objective(p, batch))(params)
-            updates, state = optimizer.update(grads, state, params)
-            return optax.apply_updates(params, updates), state
+    def looped(carry: Any, rows: jax.Array, count: jax.Array, *fixed: Any) -> Any:
+        return jax.lax.fori_loop(
+            0, count, lambda index, carry: step(carry, rows[index], *fixed), carry
+        )
 
-        return jax.lax.fori_loop(0, count, step, carry)
+    compiled_step = jax.jit(step)
 
-    return jax.jit(init), jax.jit(advance)
+    def stepwise(carry: Any, rows: np.ndarray, count: int, *fixed: Any) -> Any:
+        for batch_rows in rows[:count]:
+            carry = compiled_step(carry, batch_rows, *fixed)
+        return carry
+
+    return jax.jit(init), stepwise if task.stepwise else jax.jit(looped)
 
 
 def _fit(
@@ -80,8 +81,8 @@ def _fit(
     carry = params, state
     shape = CHUNK, setting.batch // task.batch_divisor
     fixed = data, setting.steps, knob, setting.loss_scale
-    # A call of no steps compiles before the clock starts.
-    carry = jax.block_until_ready(advance(carry, np.zeros(shape, np.int32), 0, *fixed))
+    # A step that is thrown away compiles before the clock starts.
+    jax.block_until_ready(advance(carry, np.zeros(shape, np.int32), 1, *fixed))
     start = time.process_time()
     for done in range(0, setting.steps, CHUNK):
         rows = rng.integers(len(data[0]), size=shape, dtype=np.int32)

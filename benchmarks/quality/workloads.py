@@ -90,7 +90,8 @@ SET_ASIDE = (
         "residual CNN with 16, 32 and 64 channels, on Fashion-MNIST",
         data.fashion,
         as_model(networks.ResNet((16, 32, 64)), *_IMAGE),
-        setting=Setting(600, 32),
+        stepwise=True,
+        setting=Setting(1200, 32),
         held_out=5120,
     ),
     Task(
