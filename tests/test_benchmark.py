@@ -194,6 +194,10 @@ def test_tables_show_only_what_has_been_run(bench, tmp_path):
         "",
         "Not run yet: ×0.9, ×1.25, ×20, choice.",
     ]
+    assert large_tables.costs(saved, saved.design).splitlines()[2:4] == [
+        "| ×1 | 1.00; 1.00 | 1.00; 1.00 | 1 to 2 |",
+        "| fixed, 0.01 | >1 | >1 | 1 |",
+    ]
 
 
 def test_a_plain_pass_keeps_our_optimizers_off_the_workloads_set_aside():

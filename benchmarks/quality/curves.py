@@ -14,11 +14,11 @@ from benchmarks.quality.protocol import Protocol
 # Okabe and Ito's colour-blind safe palette, with markers as a second cue.
 _STYLES = [("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^")]
 _DASHES = ["-", "--", ":", "-."]
-_HIGHEST = 1.3
+_HEADROOM = 1.25  # the frame ends this far above the worst of the methods' best losses
 
 
 def plot(bench: Protocol, path: Path) -> None:
-    """Draws every grid point, and a level line for each of vcftrl's optimizers."""
+    """Draws the grids, and a level line for each of vcftrl's optimizers."""
     figure = Figure(figsize=(10, 6), layout="constrained")
     *panels, legend = figure.subplots(2, (len(bench.design) + 2) // 2).flat
     lines = {}
@@ -37,8 +37,9 @@ def plot(bench: Protocol, path: Path) -> None:
         for name, dashes in zip(OURS, itertools.cycle(_DASHES)):
             for value in ratios(bench, task, name)[:1]:
                 lines[name] = axes.axhline(value, color="black", linestyle=dashes)
-        lowest = min(np.min(line.get_ydata(), initial=1) for line in axes.lines)
-        axes.set_ylim(lowest - 0.02, _HIGHEST)
+        curves = [line.get_ydata() for line in axes.lines]
+        best = [min(curve) for curve in curves if np.isfinite(curve).any()]
+        axes.set_ylim(0.97 * min(best), _HEADROOM * max(best))
     legend.axis("off")
     legend.legend(lines.values(), lines, loc="center", frameon=False)
     figure.supxlabel("peak learning rate")

@@ -85,9 +85,9 @@ class Protocol:
         It is interpolated on log scales between a length that does and one that does
         not. No length outside `SHARES` is reported.
         """
-        if name == self.reference:
-            return Cost(1.0, 1.0)
         target = self.run(task, self.reference, seed)
+        if self.run(task, name, seed) == target:
+            return Cost(1.0, 1.0)
 
         def excess(share: float) -> float:
             return math.log(self.loss(task, name, seed, share) / target["validation"])
