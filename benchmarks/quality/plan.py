@@ -82,5 +82,5 @@ def full() -> Iterator[Job]:
 def quick() -> Iterator[Job]:
     """A few of the jobs, on cheap tasks."""
     for name in ("wine-raw", "digits-mlp", "genres-sparse", "diamonds-mlp"):
-        for method in (*RECIPES, "Prodigy", "Prodigy + decay", *REFERENCE):
+        for method in (*RECIPES, *REFERENCE):
             yield Job(MAIN, TASKS[name], method, SETTINGS[MAIN][0], 1)

@@ -54,6 +54,9 @@ class Protocol:
             return min(method.choices, key=overall)
         if method.grid_of:
             return best_rate(overall, method.first_rate, margin=1)
+        if name != self.reference:
+            # A bumpy curve could stop the search short of the rate that suits AdamW.
+            self.at(task, name, self.knob(task, self.reference))
         # The search for a fixed rate adds points too, and none may beat the tuned one.
         grid = self.grid(task, name)
         first = min(sorted(grid), key=grid.get, default=method.first_rate)

@@ -79,7 +79,7 @@ class Runs:
             if not self._may_train:
                 raise NotRunError(key)
             figures = train(task, method.family, knob, setting, seed)
-            self._rows[key] = run_digest(task, method), figures
+            self._rows[key] = self._digest(task, method), figures
             self._save()
             self._on_run(key, figures)
         return self._rows[key][1]
@@ -93,9 +93,13 @@ class Runs:
             if key == (task.name, name, key.knob, task.setting, 0)
         }
 
+    def _digest(self, task: Task, method: Method) -> str:
+        # A digest costs a compilation, and only runs from a file can be stale.
+        return run_digest(task, method) if self._path else ""
+
     def _drop_stale(self, task: Task, name: str, method: Method) -> None:
         if self._may_train:
-            current = run_digest(task, method)
+            current = self._digest(task, method)
             for key, (digest, _) in list(self._rows.items()):
                 if key[:2] == (task.name, name) and digest != current:
                     del self._rows[key]
