@@ -18,6 +18,7 @@ nav:
       - experiments.md
   - Measurements:
       - benchmark.md
+      - large-benchmark.md
       - speed.md
   - api.md
   - contributing.md
