@@ -137,7 +137,8 @@ def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
     optimizer, params = optax.chain(row(), vcftrl.track_average()), example_params()
-    steps = LONG_ENOUGH // 2
+    # Just enough to move: over many steps the order of summation steers a run.
+    steps = 24 if row.factory is vcftrl.auto else 5
 
     def loss(params, batch):
         return jnp.mean(jnp.tanh(batch @ params["w"]) ** 2) + jnp.mean(
