@@ -50,7 +50,7 @@ def test_usual_schedules_find_the_optimum():
             optimizer = vcftrl.auto(total_steps, schedule=lambda count: table[count])
             return train(optimizer, start, steps)[0]
 
-        assert max(map(error, jax.vmap(run)(tables))) < 2 * plain
+        assert max(map(error, jax.vmap(run)(tables))) < 2 * plain < 0.2
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])

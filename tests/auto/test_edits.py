@@ -100,6 +100,7 @@ def test_finds_the_optimum_with_a_bounded_step_size(name, dtype):
             scale=3.0
         )  # the smallest update is a last bit, and is stretched too
     (x, report), (plain, plain_report) = run(edit, dtype), run(Edit(), dtype)
+    assert error(plain) < 0.05
     # A constraint that binds leaves a residual, which makes every gradient noisier.
     variance = 1 + np.sum((optimum - TRUTH) ** 2)
     assert error(x, optimum) < 2 * error(plain) * np.sqrt(variance)
@@ -146,7 +147,7 @@ def test_first_steps_that_are_lost_to_rounding_are_no_edit(edit, shift):
 def test_optax_clipping_after(after):
     x, state = train(optax.chain(vcftrl.auto(STEPS), after), jnp.zeros(20), STEPS)
     plain, plain_report = run(Edit(), "float32", np.zeros(20, np.float32))
-    assert error(x) < 2 * error(plain)
+    assert error(x) < 2 * error(plain) < 0.1
     step_sizes = vcftrl.diagnostics(state).effective_step_size
     assert step_sizes.max() < 2 * plain_report.effective_step_size.max()
 
@@ -162,7 +163,7 @@ def test_lookahead():
         (params, optimizer.init(params)),
         jax.random.split(jax.random.key(0), STEPS),
     )
-    assert error(params.slow) < 2 * error(run(Edit(), "float32")[0])
+    assert error(params.slow) < 2 * error(run(Edit(), "float32")[0]) < 0.1
     assert vcftrl.diagnostics(state).effective_step_size < 10
 
 
