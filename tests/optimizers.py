@@ -24,6 +24,10 @@ class Row:
     def __call__(self, **overrides):
         return self.factory(**self.arguments | overrides) if overrides else self._plain
 
+    @property
+    def is_recipe(self):
+        return "total_steps" in self.arguments
+
     @functools.cached_property
     def _plain(self):
         # One object for all tests, so that `replay` compiles it once.
@@ -35,6 +39,20 @@ def _vcftrl(blocks, grad_bound, schedule):
     return Row(vcftrl.vcftrl, arguments | {"blocks": blocks}, blocks)
 
 
+# Adam itself breaks three contracts: strict promotion, no float64, and derivatives at 0.
+_BASE = optax.rmsprop(1.0, momentum=0.5)
+_JITTED_BASE = optax.GradientTransformation(_BASE.init, jax.jit(_BASE.update))
+
+
+def _tuned_rmsprop(total_steps):
+    return vcftrl.autotune(_JITTED_BASE, total_steps)
+
+
+def _muon_on_every_kernel(total_steps, weight_decay):
+    # The one kernel of a small tree would be its head.
+    return vcftrl.auto_muon(total_steps, weight_decay=weight_decay, matrices=True)
+
+
 ROWS = {
     "global": _vcftrl("global", 2.0, "polynomial"),
     "leaf-estimated": _vcftrl("leaf", None, "adaptive"),
@@ -44,6 +62,10 @@ ROWS = {
         vcftrl.rescaled_ftrl, {"regularizer": quadratic(), "learning_rate": 0.125}
     ),
     "auto": Row(vcftrl.auto, {"total_steps": 2048.0, "weight_decay": 0.0}),
+    "autotune": Row(_tuned_rmsprop, {"total_steps": 2048.0}),
+    "auto_muon": Row(
+        _muon_on_every_kernel, {"total_steps": 2048.0, "weight_decay": 0.0}
+    ),
 }
 
 # Enough for `auto`, whose first steps are 1e-5 long, to move a bfloat16 weight.

@@ -44,8 +44,9 @@ def test_theory_stands_alone():
 LAYERS = [
     "_numerics _report",
     "_custom _ftrl _linearithmic _rates _round _vcftrl regularizers schedules",
-    "_decay _learner _path _watch",
-    "_auto _format_1 _weight_decay",
+    "_decay _falling _learner _path _watch",
+    "_layers _matrices _named_leaves _tuner _weight_decay",
+    "_auto _auto_muon _autotune _format_1",
     "_averaging _diagnostics _upgrade",
 ]
 HEIGHTS = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}

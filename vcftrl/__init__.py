@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 
 from vcftrl import regularizers, schedules
 from vcftrl._auto import auto
+from vcftrl._auto_muon import auto_muon
+from vcftrl._autotune import autotune
 from vcftrl._averaging import averaged_params, track_average
 from vcftrl._diagnostics import Diagnostics, diagnostics, learning_rate
 from vcftrl._ftrl import rescaled_ftrl
+from vcftrl._matrices import matrix_axes
 from vcftrl._upgrade import upgrade_state
 from vcftrl._vcftrl import vcftrl
 
@@ -20,10 +23,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Diagnostics",
     "auto",
+    "auto_muon",
+    "autotune",
     "averaged_params",
     "diagnostics",
     "experiments",
     "learning_rate",
+    "matrix_axes",
     "regularizers",
     "rescaled_ftrl",
     "schedules",

@@ -101,7 +101,9 @@ def _update(
     points = None if params is None else _leaves.working_copy(params, "params", like)
     pulls = _weight_decay.pulls(strengths, points, like)
     live, done = ~gradient.skipped, state.learner.step.astype(state.last_factor.dtype)
-    factor, pace = _decay.factor_and_pace(settings.total_steps, settings.factor, done)
+    factor, pace = _decay.factor_and_pace(
+        settings.total_steps, settings.factor, done, jnp.sqrt
+    )
 
     forces = jax.tree.map(_weight_decay.force, gradient.tree, state.recent_max, pulls)
     survey = _path.survey(state.path, forces, _sight(state, params, points), done)
@@ -142,14 +144,22 @@ def _update(
 def _sight(state: AutoStateV2, params: Tree, points: Tree) -> _path.Sight | None:
     if params is None:
         return None
-    epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params)]
+
+    def push(start: Tree) -> jax.Array:
+        # The latest move was about −d · m / G. Left in parts, and with the difference
+        # the other way round from the slope's, none of it is written to memory.
+        parts = points, start, state.mean_push, state.recent_max
+        terms = jax.tree.map(
+            lambda x, x0, m, g: (x0 - x) * m / g, *jax.lax.stop_gradient(parts)
+        )
+        return state.last_factor * _blocks.sums(terms)
+
     return _path.Sight(
         points=points,
-        resolutions=_blocks.per_leaf(epsilons, state.last_factor),
+        resolutions=_path.resolutions(params, state.last_factor),
         step_sizes=_learner.step_size_vector(state.learner),
         factor=state.last_factor,
-        numerator=state.mean_push,
-        denominator=state.recent_max,
+        push=push,
     )
 
 

@@ -1,6 +1,7 @@
 """How a recipe's steps shrink over its run, and how fast the learner may bet."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,15 +30,21 @@ def check(total_steps: Any, schedule: Any) -> None:
 
 
 def factor_and_pace(
-    total_steps: ArrayLike | None, given: ArrayLike | None, done: jax.Array
+    total_steps: ArrayLike | None,
+    given: ArrayLike | None,
+    done: jax.Array,
+    curve: Callable[[jax.Array], jax.Array] = lambda remaining: remaining,
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns the factor on the step, which a user may have given, and the pace."""
+    """Returns the factor on the step, which a user may have given, and the pace.
+
+    `curve` turns the share of the run that remains into the usual factor.
+    """
     if total_steps is None:
         usual = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
     else:
         total = as_real(total_steps, done.dtype)
         # Dividing `done` by `total` could round to just below 1 at the end.
-        usual = jnp.sqrt(jnp.maximum(total - done, 0) / total)
+        usual = curve(jnp.maximum(total - done, 0) / total)
     factor = usual
     if given is not None:
         factor = as_real(given, done.dtype)

@@ -19,7 +19,7 @@ from vcftrl._vcftrl import vcftrl
 
 # Chosen on the design tasks of `benchmarks.quality`.
 _INITIAL_SCALE = 1e-4  # the bettors' ε
-_FIRST_RATE = 1e-5
+FIRST_RATE = 1e-5
 _TOLERATED_LAG = 100  # a leaf is slowed once its bet is this far below the tree's
 _STRONGEST_BRAKE = 10
 
@@ -53,7 +53,7 @@ def init(like: Tree) -> LearnerState:
     """Returns the state for the leaves of `like`."""
     bets = _blocks.zeros("global", like), _blocks.zeros("leaf", like)
     return LearnerState(
-        _bettors(1.0).init(bets), bets, optax.tree.full_like(bets, _FIRST_RATE)
+        _bettors(1.0).init(bets), bets, optax.tree.full_like(bets, FIRST_RATE)
     )
 
 

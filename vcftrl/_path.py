@@ -4,6 +4,7 @@ Users freeze, clip, project and rescale after an optimizer, so the sum of its up
 need not be x − x_0. `_watch` decides, leaf by leaf, when to believe the parameters.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,13 +36,16 @@ class Sight(NamedTuple):
     """The parameters as this step finds them, and what the last step asked of them."""
 
     points: Tree
-    resolutions: jax.Array  # the machine epsilon of each leaf's own dtype
+    resolutions: jax.Array
     step_sizes: jax.Array  # η for each leaf
-    # The latest move was about −factor · numerator / denominator. Left in parts, it is
-    # summed without being written to memory.
-    factor: jax.Array
-    numerator: Tree
-    denominator: Tree
+    factor: jax.Array  # on η in the latest step
+    push: Callable[[Tree], jax.Array]  # from x_0 to each ⟨the latest move, x − x_0⟩
+
+
+def resolutions(params: Tree, like: jax.Array) -> jax.Array:
+    """Returns a vector with the machine epsilon of each leaf's dtype."""
+    epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params)]
+    return _blocks.per_leaf(epsilons, like)
 
 
 def init(zeros: Tree) -> PathState:
@@ -87,12 +91,11 @@ def survey(
         _leaves.vary_like(state.anchor, nothing),
     )
     summed = _blocks.sums(jax.tree.map(jnp.multiply, grads, anchor))
-    root_sizes = [max(x.size, 1) ** 0.5 for x in jax.tree.leaves(anchor)]
     reading = _watch.Reading(
         gauge=_blocks.norms("leaf", jax.tree.map(jnp.subtract, sight.points, anchor)),
         norm=norm,
         resolution=sight.resolutions,
-        root_size=_blocks.per_leaf(root_sizes, nothing),
+        root_size=_blocks.root_sizes(anchor),
         step_size=sight.step_sizes,
         factor=sight.factor,
         push=jnp.where(believed, push, 0),
@@ -142,11 +145,5 @@ def _from_start(
         anchor,
     )
     seen = jax.tree.map(lambda g, x, x0: g * (x - x0), grads, sight.points, anchor)
-    # The other way round, since XLA would write a shared difference to memory.
-    pull = jax.tree.map(
-        lambda x, x0, top, bottom: (x0 - x) * top / bottom,
-        *jax.lax.stop_gradient(
-            (sight.points, anchor, sight.numerator, sight.denominator)
-        ),
-    )
-    return anchor, _blocks.sums(seen), sight.factor * _blocks.sums(pull)
+    slopes = _blocks.sums(seen)
+    return anchor, slopes, _leaves.vary_like(sight.push(anchor), slopes)

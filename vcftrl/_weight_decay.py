@@ -102,3 +102,8 @@ def force(grad: jax.Array, divisor: jax.Array, pull: Pull | None) -> jax.Array:
     size would run away.
     """
     return grad if pull is None else grad + pull.strength * divisor * pull.point
+
+
+def pulled(direction: jax.Array, pull: Pull | None) -> jax.Array:
+    """Adds the pull to an update of rate 1."""
+    return direction if pull is None else direction - pull.strength * pull.point

@@ -1,4 +1,4 @@
-"""`auto` when its updates, or the parameters, are changed between steps."""
+"""The recipes when their updates, or the parameters, are changed between steps."""
 
 import functools
 from typing import NamedTuple
@@ -18,6 +18,25 @@ from tests.optimizers import assert_close, at, replay, step
 
 STEPS = 5000
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+
+
+def muon_on_a_matrix(steps=None):
+    """`auto_muon`, for which the 20 parameters are a 4 × 5 kernel."""
+    muon = vcftrl.auto_muon(steps, matrices=True)
+
+    def update(grads, state, params):
+        updates, state = muon.update(grads.reshape(4, 5), state, params.reshape(4, 5))
+        return updates.ravel(), state
+
+    return optax.GradientTransformation(lambda x: muon.init(x.reshape(4, 5)), update)
+
+
+RECIPES = {
+    "auto": vcftrl.auto,
+    "autotune": functools.partial(vcftrl.autotune, optax.adam(1.0)),
+    "auto_muon": muon_on_a_matrix,
+}
+every_recipe = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
 
 class Edit(NamedTuple):
@@ -52,13 +71,13 @@ class Edit(NamedTuple):
         return jnp.where(count == self.reload_at, -START, x)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def run(edit, dtype, start=START, truth=TRUTH):
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def run(recipe, edit, dtype, start=START, truth=TRUTH):
     after = optax.GradientTransformation(
         lambda _: jnp.int32(0),
         lambda u, count, _: (edit.on_update(u, count), count + 1),
     )
-    optimizer = optax.chain(vcftrl.auto(STEPS), after)
+    optimizer = optax.chain(recipe(STEPS), after)
     x, state = train(optimizer, start.astype(dtype), STEPS, edit.on_params, truth)
     return x, vcftrl.diagnostics(state)
 
@@ -85,21 +104,23 @@ CONSTRAINING = {
 
 
 @both_dtypes
-def test_an_unedited_run_reports_no_edit(dtype):
-    x, report = run(Edit(), dtype)
+@every_recipe
+def test_an_unedited_run_reports_no_edit(recipe, dtype):
+    x, report = run(recipe, Edit(), dtype)
     assert error(x) < 0.05
     assert not report.clipped_steps.any()
 
 
 @both_dtypes
 @pytest.mark.parametrize("name", HARMLESS | CONSTRAINING)
-def test_finds_the_optimum_with_a_bounded_step_size(name, dtype):
+@every_recipe
+def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     edit, optimum = (HARMLESS | CONSTRAINING)[name]
     if name == "stretch" and dtype == "bfloat16":
         edit = Edit(
             scale=3.0
         )  # the smallest update is a last bit, and is stretched too
-    (x, report), (plain, plain_report) = run(edit, dtype), run(Edit(), dtype)
+    (x, report), (plain, plain_report) = run(recipe, edit, dtype), run(recipe, Edit(), dtype)
     assert error(plain) < 0.05
     # A constraint that binds leaves a residual, which makes every gradient noisier.
     variance = 1 + np.sum((optimum - TRUTH) ** 2)
@@ -114,8 +135,9 @@ def test_finds_the_optimum_with_a_bounded_step_size(name, dtype):
     [Edit(scale=0.0), Edit(scale=0.0, since=60), Edit(scale=-1.0), Edit(clip=1e-6)],
     ids=["dropped", "dropped late", "wrong sign", "clipped to nothing"],
 )
-def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(edit, dtype):
-    (x, report), (_, plain_report) = run(edit, dtype), run(Edit(), dtype)
+@every_recipe
+def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(recipe, edit, dtype):
+    (x, report), (_, plain_report) = run(recipe, edit, dtype), run(recipe, Edit(), dtype)
     assert error(x) > 10
     assert report.effective_step_size.max() < plain_report.effective_step_size.min()
     assert report.clipped_steps.min() > STEPS / 2
@@ -129,15 +151,17 @@ def test_skipped_first_steps_are_no_edit():
     assert report.effective_step_size > 0.1
 
 
-def test_the_distance_is_the_one_really_travelled():
-    x, report = run(Edit(scale=0.1), "float32")
+@every_recipe
+def test_the_distance_is_the_one_really_travelled(recipe):
+    x, report = run(recipe, Edit(scale=0.1), "float32")
     assert_close(report.distance, np.linalg.norm(x - START, axis=1), rtol=1e-2)
 
 
 @pytest.mark.parametrize("edit", [Edit(), Edit(clip=0.1)], ids=["unedited", "clip"])
 @pytest.mark.parametrize("shift", [1e4, 1e6])
-def test_first_steps_that_are_lost_to_rounding_are_no_edit(edit, shift):
-    x, _ = run(edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift))
+@every_recipe
+def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
+    x, _ = run(recipe, edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift))
     assert error(x, TRUTH + np.float32(shift)) < 0.1
 
 
@@ -146,7 +170,7 @@ def test_first_steps_that_are_lost_to_rounding_are_no_edit(edit, shift):
 )
 def test_optax_clipping_after(after):
     x, state = train(optax.chain(vcftrl.auto(STEPS), after), jnp.zeros(20), STEPS)
-    plain, plain_report = run(Edit(), "float32", np.zeros(20, np.float32))
+    plain, plain_report = run(vcftrl.auto, Edit(), "float32", np.zeros(20, np.float32))
     assert error(x) < 2 * error(plain) < 0.1
     step_sizes = vcftrl.diagnostics(state).effective_step_size
     assert step_sizes.max() < 2 * plain_report.effective_step_size.max()
@@ -163,16 +187,17 @@ def test_lookahead():
         (params, optimizer.init(params)),
         jax.random.split(jax.random.key(0), STEPS),
     )
-    assert error(params.slow) < 2 * error(run(Edit(), "float32")[0]) < 0.1
+    assert error(params.slow) < 2 * error(run(vcftrl.auto, Edit(), "float32")[0]) < 0.1
     assert vcftrl.diagnostics(state).effective_step_size < 10
 
 
 @both_dtypes
-def test_projection_reaches_the_non_negative_least_squares_optimum(dtype):
+@every_recipe
+def test_projection_reaches_the_non_negative_least_squares_optimum(recipe, dtype):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(200, 20))
     targets = rows @ rng.normal(size=20) + rng.normal(size=200)
-    optimizer = vcftrl.auto()
+    optimizer = recipe()
 
     def loss(x):
         return jnp.sum((rows @ x.astype(jnp.float32) - targets) ** 2)
@@ -222,11 +247,12 @@ def test_freezing_after_is_freezing_before(dtype, rtol):
     assert_close(after, before, rtol=rtol)
 
 
-def test_a_thawed_leaf_trains():
+@every_recipe
+def test_a_thawed_leaf_trains(recipe):
     thaw = optax.scale_by_schedule(lambda count: jnp.where(count < 1000, 0.0, 1.0))
     before, after = (
         error(train(optax.chain(*parts), jnp.asarray(START), STEPS)[0])
-        for parts in [(thaw, vcftrl.auto(STEPS)), (vcftrl.auto(STEPS), thaw)]
+        for parts in [(thaw, recipe(STEPS)), (recipe(STEPS), thaw)]
     )
     assert after < 2 * before < 0.5
 

@@ -144,7 +144,11 @@ def test_a_bad_gradient_is_skipped_for_its_block(row):
         for name, mask in frozen.items():
             assert_equal(path[name][0][mask], params[name][mask])
             assert_equal(path[name][3][mask], path[name][2][mask])
-        assert_close(path, replay(optimizer, params, as_zeros)[0])
+        if hasattr(state, "base_state"):  # whose momentum a zero gradient would spend
+            kept = replay(optimizer, params, at(grads, np.array([1, 2, 4, 5])))[1]
+            assert_close(state.base_state, kept.base_state)
+        else:
+            assert_close(path, replay(optimizer, params, as_zeros)[0])
         report = vcftrl.diagnostics(state)
         assert (report.step, report.skipped_steps) == (6, 2)
         assert report.max_grad_norm < 10

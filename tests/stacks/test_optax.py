@@ -151,6 +151,10 @@ def test_partition(row):
         assert_same_run(path[name], alone, PARAMS[name])
 
 
+def is_masked(node):
+    return isinstance(node, optax.MaskedNode)
+
+
 @every_optimizer
 def test_map_params_visits_exactly_the_parameter_shaped_state(row):
     optimizer = averaged(row())
@@ -158,9 +162,10 @@ def test_map_params_visits_exactly_the_parameter_shaped_state(row):
     state = optimizer.init(params)
     marks = optax.tree.map_params(
         optimizer,
-        lambda leaf, param: leaf.shape == param.shape,
+        lambda leaf, param: None if is_masked(leaf) else leaf.shape == param.shape,
         state,
         params,
+        is_leaf=is_masked,
         transform_non_params=lambda leaf: leaf.shape not in [(2, 3), (5,)],
     )
     assert jax.tree.leaves(marks) == [True] * len(jax.tree.leaves(state))

@@ -73,14 +73,17 @@ def test_complex_equals_stacked_real_and_imaginary_parts(row):
     def loss(params):
         return jnp.sum(jnp.abs(params["z"] - target) ** 2) / 4 + params["r"] ** 2
 
+    def joined(parts):
+        return parts[:3] + 1j * parts[3:]
+
     def stacked_loss(params):
-        return loss(params | {"z": params["z"][0] + 1j * params["z"][1]})
+        return loss(params | {"z": joined(params["z"])})
 
     start = {"z": jnp.full(3, 0.5 - 1j), "r": jnp.ones(())}
-    stacked = start | {"z": jnp.stack([start["z"].real, start["z"].imag])}
+    stacked = start | {"z": jnp.hstack([start["z"].real, start["z"].imag])}
     result, _ = minimize(row(), loss, start, LONG_ENOUGH)
     expected, _ = minimize(row(), stacked_loss, stacked, LONG_ENOUGH)
-    expected["z"] = expected["z"][0] + 1j * expected["z"][1]
+    expected["z"] = joined(expected["z"])
     assert_same_run(result, expected, start)
     assert loss(result) < loss(start)
 

@@ -84,6 +84,12 @@ def per_leaf(numbers: list[float], like: jax.Array) -> jax.Array:
     return jnp.asarray(np.array(numbers or [0], like.dtype))
 
 
+def root_sizes(tree: Tree) -> jax.Array:
+    """Returns a vector with √n for each leaf of n coordinates, and 1 if it has none."""
+    roots = [max(x.size, 1) ** 0.5 for x in jax.tree.leaves(tree)]
+    return jnp.asarray(np.array(roots or [1], _leaves.working_dtype(tree)))
+
+
 def labels(vector: jax.Array, tree: Tree) -> Tree:
     """Returns, for each leaf of `tree`, its entry of a vector of small integers."""
     # Dividing after slicing keeps the leaf's index out of its large kernels, so that

@@ -63,9 +63,7 @@ def optimized_if_any(params: Tree, template: Tree) -> Tree | None:
         return None
     try:
         chosen = optimized(params, template)
-        jax.tree.map_with_path(
-            functools.partial(_check_shape, "params"), chosen, template
-        )
+        check_fit(chosen, "params", template)
     except (TypeError, ValueError) as error:
         message = f"Ignoring params, so edits to the updates go unnoticed. {error}"
         warnings.warn(message, stacklevel=3)
@@ -73,16 +71,21 @@ def optimized_if_any(params: Tree, template: Tree) -> Tree | None:
     return chosen
 
 
-def working_copy(tree: Tree, name: str, template: Tree) -> Tree:
-    """Returns `tree` as real arrays of the template's dtypes, or raises on a misfit."""
+def check_fit(tree: Tree, name: str, template: Tree) -> None:
+    """Raises, naming the leaf, unless `tree` has a working copy like the template."""
     check_inexact(tree, name)
     _check_structure(tree, name, template)
+    jax.tree.map_with_path(functools.partial(_check_shape, name), tree, template)
 
-    def convert(path: Any, leaf: jax.Array, like: jax.Array) -> jax.Array:
-        _check_shape(name, path, leaf, like)
+
+def working_copy(tree: Tree, name: str, template: Tree) -> Tree:
+    """Returns `tree` as real arrays of the template's dtypes, or raises on a misfit."""
+    check_fit(tree, name, template)
+
+    def convert(leaf: jax.Array, like: jax.Array) -> jax.Array:
         return shard_like(_stack_parts(leaf).astype(like.dtype), like)
 
-    return jax.tree.map_with_path(convert, tree, template)
+    return jax.tree.map(convert, tree, template)
 
 
 def working_zeros(params: Tree) -> Tree:

@@ -28,8 +28,13 @@ def unbox(state: Any) -> Any:
     """Takes off the variables that `nnx.Optimizer` puts around a state's arrays."""
     nnx = sys.modules.get("flax.nnx")
     boxes = () if nnx is None else nnx.OptState
+
+    def contents(node: Any) -> Any:
+        # One level down, since a box may hold an `optax.MaskedNode`, which has no leaf.
+        return jax.tree.leaves(node, is_leaf=lambda child: child is not node)[0]
+
     return jax.tree.map(
-        lambda node: jax.tree.leaves(node)[0] if isinstance(node, boxes) else node,
+        lambda node: contents(node) if isinstance(node, boxes) else node,
         state,
         is_leaf=lambda node: isinstance(node, boxes),
     )

@@ -1,0 +1,92 @@
+"""`autotune`: any Optax optimizer, at a rate that Algorithm 1 learns."""
+
+from typing import Any
+
+import jax
+import optax
+from jax.typing import ArrayLike
+
+from vcftrl import _tuner
+from vcftrl._numerics import _leaves
+
+
+def autotune(
+    optimizer: optax.GradientTransformation,
+    total_steps: ArrayLike | None = None,
+    *,
+    schedule: optax.ScalarOrSchedule | None = None,
+    max_step_size: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Learns the rate of an Optax optimizer that was built with learning rate 1.
+
+    Each of the optimizer's updates $u$ becomes $d_t \eta u$. A one-dimensional copy of
+    Algorithm 1 bets on $\eta$. The gradient that it is shown is
+    $\langle g, x - x_0 \rangle$, which is negative while going farther would lower the
+    loss. The rate starts tiny and grows, so it needs no warm-up.
+
+    This is an empirical recipe: no convergence theorem covers it. It adds one buffer of
+    the parameters' size. A step whose gradient or update is not finite moves nothing
+    and leaves the optimizer's state as it was, while our step count goes on. Numeric
+    arguments may be traced, and are then not checked.
+
+    Pass `params` to `update` if the optimizer needs them, or if anything changes the
+    updates or the parameters between steps. Other keyword arguments go on to the
+    optimizer. It sees leaves of at least float32, and a complex leaf as a real one with
+    a last axis of length 2.
+
+    Args:
+        optimizer: One whose updates go downhill, such as `optax.adamw(1.0)`, with no
+            schedule of its own. A bare `optax.scale_by_adam()` goes uphill: the rate
+            then stays tiny, and `diagnostics` and `learning_rate` show it as negative.
+        total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
+            Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for
+            a run that may stop at any time.
+        schedule: An Optax schedule for $d_t$, in place of the built-in decay, as in
+            `auto`.
+        max_step_size: A cap on $\eta$, in the units of the optimizer's learning rate.
+
+    Returns:
+        A transformation whose updates go straight to `optax.apply_updates`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, vcftrl
+        >>> optimizer = vcftrl.autotune(optax.adam(1.0), total_steps=300)
+        >>> @jax.jit
+        ... def step(x, state):
+        ...     update, state = optimizer.update(2 * (x - 100), state, x)
+        ...     return optax.apply_updates(x, update), state
+        >>> x = jnp.zeros(())
+        >>> state = optimizer.init(x)
+        >>> for _ in range(300):
+        ...     x, state = step(x, state)
+        >>> print(f"{x:.0f}")
+        100
+
+    References:
+        Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
+        Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "optimizer must be an Optax optimizer built with learning rate 1, such as "
+            f"optax.adam(1.0); got {optimizer!r}."
+        )
+    base = optax.with_extra_args_support(optimizer)
+    settings = _tuner.Settings(total_steps, schedule, max_step_size)
+    settings.check()
+
+    def init(params: optax.Params) -> _tuner.TunerState:
+        return _tuner.init(base, 1, _leaves.checked_params(params))
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, _tuner.TunerState]:
+        groups = (0,) * len(jax.tree.leaves(state.path.anchor))
+        return _tuner.update(
+            base, groups, settings, None, updates, state, params, extra_args
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,133 @@
+"""The direction of `auto_muon`: Optax's Muon on matrices, and its Adam on the rest.
+
+They are called leaf by leaf on moments that we keep, so that a saved state does not
+depend on how Optax lays out its own.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from optax.contrib import MuonDimensionNumbers
+
+from vcftrl._numerics import _blocks, _gradients, _leaves
+from vcftrl._numerics._leaves import Tree
+
+# Chosen on the design workloads of `benchmarks.quality`.
+_MOMENTUM = 0.9
+_SECOND_MOMENT = 0.99
+_MATRIX_RMS = 0.2  # about that of Adam's updates
+
+Axes: TypeAlias = tuple[MuonDimensionNumbers | None, ...]
+
+
+class MomentsState(NamedTuple):
+    """Averages of the normalized gradient, and of its square where Adam runs."""
+
+    samples: jax.Array
+    first_moment: Tree
+    second_moment: Tree
+
+
+def direction(axes: Axes) -> optax.GradientTransformationExtraArgs:
+    """Returns the optimizer at rate 1, for working copies with these leaves' axes."""
+    return optax.GradientTransformationExtraArgs(
+        functools.partial(_init, axes),
+        lambda grads, state, params=None: _update(axes, grads, state),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(axes: Axes, points: Tree) -> MomentsState:
+    zeros, structure = jax.tree.flatten(_leaves.working_zeros(points))
+    squares = [
+        leaf if sides is None else optax.MaskedNode()
+        for sides, leaf in zip(axes, zeros, strict=True)
+    ]
+    return MomentsState(
+        jnp.zeros((), jnp.int32),
+        *(jax.tree.unflatten(structure, leaves) for leaves in (zeros, squares)),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, MomentsState]:
+    norms = _blocks.norms("leaf", grads)
+    norm = _blocks.norms("global", norms)
+    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(norm), 0)
+    scales = _blocks.spread("leaf", scales, grads)
+
+    def step(
+        sides: MuonDimensionNumbers | None,
+        scale: jax.Array,
+        grad: jax.Array,
+        first: jax.Array,
+        second: Tree,
+    ) -> tuple[jax.Array, jax.Array, Tree]:
+        # Selecting keeps out the derivative of Muon's norm at 0, which is NaN.
+        grad = jnp.where(scale > 0, scale * grad, 0)
+        count = state.samples.astype(grad.dtype)
+        if (sides is None) == isinstance(second, optax.MaskedNode):
+            raise ValueError(
+                "The state was made for another choice of matrices. Pass the same "
+                "matrices as then, or call init again."
+            )
+        if sides is None:
+            return _adam(count, grad, first, second)
+        return *_orthogonalized(sides, count, grad, first), second
+
+    structure = jax.tree.structure(grads)
+    trees = scales, grads, state.first_moment, state.second_moment
+    results = list(map(step, axes, *map(structure.flatten_up_to, trees)))
+    updates, first, second = (
+        jax.tree.unflatten(structure, [result[i] for result in results])
+        for i in range(3)
+    )
+    return updates, MomentsState(optax.safe_increment(state.samples), first, second)
+
+
+@jax.jit
+def _adam(
+    count: jax.Array, grad: jax.Array, first: jax.Array, second: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    # Python floats would be raised to the count's power in float64, if that is on.
+    b1, b2 = map(grad.dtype.type, (_MOMENTUM, _SECOND_MOMENT))
+    adam = optax.scale_by_adam(b1, b2, eps_root=1e-20, nesterov=True)
+    update, state = adam.update(grad, optax.ScaleByAdamState(count, first, second))
+    return -update, state.mu, state.nu
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _orthogonalized(
+    sides: MuonDimensionNumbers, count: jax.Array, grad: jax.Array, first: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    muon = optax.contrib.scale_by_muon(
+        beta=grad.dtype.type(_MOMENTUM), weight_dimension_numbers=sides
+    )
+    with jax.ensure_compile_time_eval():
+        coefficients = np.asarray(muon.init(None).ns_coeffs, grad.dtype)
+    longest = max(math.prod(grad.shape[axis] for axis in side) for side in sides)
+
+    def step(count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
+        state = optax.contrib.MuonState(count, first, jnp.asarray(coefficients))
+        update, state = muon.update(grad, state)
+        return -_MATRIX_RMS * longest**0.5 * update, state.mu
+
+    return _with_free_sharding(step, first, count, grad, first)
+
+
+def _with_free_sharding(
+    function: Callable, like: jax.Array, *arguments: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Lets the compiler shard the matrix products, which explicit mesh axes refuse."""
+    sharding = jax.typeof(like).sharding
+    if not any(sharding.spec):
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        free = jax.sharding.auto_axes(function, out_sharding=(sharding.spec,) * 2)
+        return free(*arguments)

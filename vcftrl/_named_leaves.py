@@ -1,0 +1,69 @@
+"""What a tree tells about each leaf, in terms that frameworks have in common."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vcftrl._numerics._leaves import Tree
+
+# Linen, NNX, Equinox and Haiku name the layer one level above these.
+WEIGHT_NAMES = frozenset({"kernel", "weight", "weights", "w", "W"})
+
+
+class Leaf(NamedTuple):
+    """A leaf's place and shape."""
+
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    owner: Any  # the node that holds it
+
+    @property
+    def name(self) -> str:
+        """The last name, which is empty for a tree that is one array."""
+        return self.names[-1] if self.names else ""
+
+    @property
+    def layer(self) -> tuple[str, ...]:
+        """The names down to the layer, which is the leaf if it has a name of its own."""
+        return self.names[:-1] if self.name in WEIGHT_NAMES else self.names
+
+    @property
+    def layer_words(self) -> set[str]:
+        """The words in the layer's own name."""
+        return words(*self.layer[-1:])
+
+    @property
+    def equinox_types(self) -> set[str]:
+        """The Equinox layers of which the owner is an instance."""
+        types = type(self.owner).__mro__
+        return {t.__name__ for t in types if t.__module__.startswith("equinox.nn")}
+
+
+def words(*names: str) -> set[str]:
+    """Splits snake case and camel case into lower-case words, without numbers."""
+    found = re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", " ".join(names))
+    return {word.lower() for word in found}
+
+
+def names_of(path: Any) -> tuple[str, ...]:
+    """Returns a path's keys as text, without the `.value` of a box around a leaf."""
+    if path and path[-1] == jax.tree_util.GetAttrKey("value"):
+        path = path[:-1]
+    keys = (jax.tree_util.keystr((key,), simple=True) for key in path)
+    return tuple(part for key in keys for part in key.split("/"))  # Haiku joins them
+
+
+def leaves(tree: Tree) -> list[Leaf]:
+    """Describes the leaves in the order of `jax.tree.leaves`."""
+
+    def walk(path: Any, node: Any, owner: Any) -> Iterator[Leaf]:
+        if jax.tree_util.all_leaves([node]):
+            yield Leaf(names_of(path), np.shape(node), owner)
+            return
+        for key, child in jax.tree.leaves_with_path(node, lambda x: x is not node):
+            yield from walk(path + key, child, node)
+
+    return list(walk((), tree, None))

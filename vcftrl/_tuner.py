@@ -1,0 +1,270 @@
+"""Scales the updates of a base optimizer by rates that Algorithm 1 learns."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from vcftrl import _decay, _falling, _learner, _path, _weight_decay
+from vcftrl._numerics import (
+    _arguments,
+    _blocks,
+    _leaves,
+    _rounding,
+    _summation,
+)
+from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics._leaves import Tree
+from vcftrl._report import Diagnostics, Reporter
+
+
+class Gauges(NamedTuple):
+    """Vectors with an entry for each leaf."""
+
+    largest_grads: jax.Array  # ‖g‖
+    largest_updates: jax.Array  # ‖u‖, for the base's update u
+    last_rates: jax.Array  # before decay
+    last_pushes: jax.Array  # ⟨the latest move, x − x_0⟩
+
+
+@Reporter.register
+class TunerState(NamedTuple):
+    """The state of `autotune` and `auto_muon`."""
+
+    base_state: optax.OptState
+    falling: _falling.FallingState
+    path: _path.PathState
+    gauges: Gauges
+    leading_rate: jax.Array  # of the first group that has leaves
+    last_factor: jax.Array  # d_t
+    uphill_lead: jax.Array  # steps in which u went uphill, less those downhill
+    largest_grad_norm: jax.Array
+    bad_steps: jax.Array
+    met_ceiling: jax.Array
+
+    def report(self) -> Diagnostics:
+        return Diagnostics(
+            step=self.falling.learner.step,
+            distance=self.path.distance(),
+            effective_step_size=self._signed_rate(),
+            grad_bound=jnp.full_like(self.largest_grad_norm, jnp.inf),
+            max_grad_norm=self.largest_grad_norm,
+            clipped_steps=self.path.short_steps,
+            skipped_steps=self.bad_steps,
+            saturated=_falling.overflowed(self.falling) | self.met_ceiling,
+        )
+
+    def learning_rate(self) -> jax.Array:
+        return self.last_factor * self._signed_rate()
+
+    def _signed_rate(self) -> jax.Array:
+        return jnp.where(self.uphill_lead > 0, -self.leading_rate, self.leading_rate)
+
+
+class Settings(NamedTuple):
+    """The user's arguments. Inside a step, `schedule` is its value there."""
+
+    total_steps: ArrayLike | None
+    schedule: Any
+    max_step_size: ArrayLike | None
+
+    def check(self) -> None:
+        """Raises if one is invalid."""
+        _decay.check(self.total_steps, self.schedule)
+        if self.max_step_size is not None:
+            _arguments.check_positive("max_step_size", self.max_step_size, ", or None")
+
+
+def init(base: optax.GradientTransformation, groups: int, params: Tree) -> TunerState:
+    """Returns the state for a base optimizer, with a rate for each group of leaves."""
+    points, state = _init(groups, params)
+    return state._replace(base_state=base.init(points))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(groups: int, params: Tree) -> tuple[Tree, TunerState]:
+    zeros = _leaves.working_zeros(params)
+    scalar, vector = _blocks.zeros("global", zeros), _blocks.zeros("leaf", zeros)
+    return _leaves.working_copy(params, "params", zeros), TunerState(
+        base_state=None,
+        falling=_falling.init(groups, zeros),
+        path=_path.init(zeros),
+        gauges=Gauges(vector, vector, vector, vector),
+        leading_rate=scalar,
+        last_factor=scalar,
+        uphill_lead=scalar,
+        largest_grad_norm=scalar,
+        bad_steps=jnp.zeros((), jnp.int32),
+        met_ceiling=jnp.zeros((), bool),
+    )
+
+
+class _Inputs(NamedTuple):
+    """A step's gradient and parameters in working form."""
+
+    grads: Tree  # 0 if they are bad
+    grad_norms: jax.Array
+    is_good: jax.Array
+    points: Tree
+
+
+def update(
+    base: optax.GradientTransformationExtraArgs,
+    groups: tuple[int, ...],
+    settings: Settings,
+    strengths: Tree | None,
+    grads: Tree,
+    state: TunerState,
+    params: Tree,
+    extra_args: dict[str, Any],
+) -> tuple[Tree, TunerState]:
+    """Takes a step, given each leaf's group and any weight decay of our own."""
+    like = state.path.anchor
+    params = _leaves.optimized_if_any(params, like)
+    factor = _arguments.evaluate(settings.schedule, state.falling.learner.step)
+    settings = _arguments.host_numbers_as(
+        state.last_factor.dtype, settings._replace(schedule=factor)
+    )
+    inputs = _prepare(grads, params, like)
+    # Outside our jitted halves, since extra arguments need not be arrays.
+    proposal = base.update(inputs.grads, state.base_state, inputs.points, **extra_args)
+    return _settle(groups, settings, strengths, inputs, proposal, grads, state, params)
+
+
+@jax.jit
+def _prepare(grads: Tree, params: Tree, like: Tree) -> _Inputs:
+    grads = _leaves.working_copy(grads, "grads", like)
+    norms = _blocks.norms("leaf", grads)
+    is_good = jnp.isfinite(jnp.sum(norms * norms))
+    grads, norms = _zero_unless(is_good, (grads, norms))
+    points = None if params is None else _leaves.working_copy(params, "params", like)
+    return _Inputs(grads, norms, is_good, points)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _settle(
+    groups: tuple[int, ...],
+    settings: Settings,
+    strengths: Tree | None,
+    inputs: _Inputs,
+    proposal: tuple[Tree, optax.OptState],
+    grads: Tree,
+    state: TunerState,
+    params: Tree,
+) -> tuple[Tree, TunerState]:
+    like = state.path.anchor
+    direction = _leaves.working_copy(proposal[0], "the base's updates", like)
+    norms = _blocks.norms("leaf", direction)
+    live = inputs.is_good & jnp.isfinite(jnp.sum(norms * norms))
+    direction, norms = _zero_unless(live, (direction, norms))
+    gauges = state.gauges._replace(
+        largest_grads=jnp.maximum(state.gauges.largest_grads, inputs.grad_norms),
+        largest_updates=jnp.maximum(state.gauges.largest_updates, norms),
+    )
+
+    done = state.falling.learner.step.astype(state.last_factor.dtype)
+    factor, pace = _decay.factor_and_pace(settings.total_steps, settings.schedule, done)
+    sight = _sight(state, params, inputs.points)
+    survey = _path.survey(state.path, inputs.grads, sight, done)
+    pulls = _weight_decay.pulls(strengths, inputs.points, like)
+    pulled = jax.tree.map(_weight_decay.pulled, direction, pulls)
+    outward = _dots(pulled, survey.offsets)
+    slopes = jnp.where(live, _backed(survey.slopes, outward, gauges), 0)
+
+    # Bets are on the size of a step, so that they do not depend on the base's units.
+    unit = _one_if_zero(jnp.max(gauges.largest_updates / _blocks.root_sizes(like)))
+    falling, group_rates = _learn(state.falling, groups, slopes, pace, settings, unit)
+    rates = group_rates[np.array(groups or [0])]
+    decayed = jnp.where(live, factor * rates, 0)
+    move = jax.tree.map(_move, _blocks.spread("leaf", decayed, like), direction, pulls)
+
+    coarse, met_ceiling = _rounding.coarse(params, grads), state.met_ceiling
+    largest_finite = _leaves.largest_finite((grads, like, coarse))
+    if largest_finite < _learner.LARGEST_RATE:  # too narrow for that limit
+        move, met = _rounding.within_range(move, survey.offsets, largest_finite)
+        met_ceiling |= met
+
+    pushes = decayed * outward + jnp.square(decayed * norms)
+    climb = jnp.sum(_dots(inputs.grads, direction))
+    phase = _summation.phase_after(falling.learner.step)
+    return _rounding.as_updates(move, grads, coarse, phase), TunerState(
+        base_state=optax.tree.where(live, proposal[1], state.base_state),
+        falling=falling,
+        path=survey.advance(move),
+        gauges=gauges._replace(last_rates=rates, last_pushes=pushes),
+        leading_rate=group_rates[min(groups, default=0)],
+        last_factor=factor,
+        uphill_lead=state.uphill_lead + jnp.sign(climb),
+        largest_grad_norm=jnp.maximum(
+            state.largest_grad_norm, _blocks.norms("global", inputs.grad_norms)
+        ),
+        bad_steps=_summation.count_if(~live, state.bad_steps),
+        met_ceiling=met_ceiling,
+    )
+
+
+def _sight(state: TunerState, params: Tree, points: Tree) -> _path.Sight | None:
+    if params is None:
+        return None
+    gauges = state.gauges
+    return _path.Sight(
+        points=points,
+        resolutions=_path.resolutions(params, state.last_factor),
+        step_sizes=gauges.last_rates
+        * (gauges.largest_updates / _blocks.root_sizes(points)),
+        factor=state.last_factor,
+        push=lambda _: gauges.last_pushes,
+    )
+
+
+def _backed(slopes: jax.Array, outward: jax.Array, gauges: Gauges) -> jax.Array:
+    """Lets a slope ask for a larger rate only as far as the base still moves outward.
+
+    Where weight decay holds a leaf back, going farther lowers the loss for ever, but
+    no rate gets there. The base's updates then have no outward part on average.
+    """
+    backing = -gauges.largest_grads * (outward / _one_if_zero(gauges.largest_updates))
+    return jnp.clip(backing, slopes, jnp.abs(slopes))
+
+
+def _learn(
+    state: _falling.FallingState,
+    groups: tuple[int, ...],
+    slopes: jax.Array,
+    pace: jax.Array,
+    settings: Settings,
+    unit: jax.Array,
+) -> tuple[_falling.FallingState, jax.Array]:
+    """Returns the next state, and each group's rate."""
+    count = len(state.learner.bets[1])
+    members = np.arange(count)[:, None] == np.array(groups or [0])
+    slopes = jnp.sum(jnp.where(members, slopes, 0), axis=1)
+    if settings.max_step_size is None:
+        state, sizes = _falling.update(state, slopes, pace, None)
+        return state, sizes / unit
+    cap = as_real(settings.max_step_size, unit.dtype)
+    state, sizes = _falling.update(state, slopes, pace, cap * unit)
+    return state, jnp.minimum(sizes / unit, cap)
+
+
+def _move(
+    rate: jax.Array, direction: jax.Array, pull: _weight_decay.Pull | None
+) -> jax.Array:
+    move = rate * direction
+    return move if pull is None else move - _weight_decay.shrinkage(rate, pull)
+
+
+def _dots(first: Tree, second: Tree) -> jax.Array:
+    return _blocks.sums(jax.tree.map(jnp.multiply, first, second))
+
+
+def _zero_unless(flag: jax.Array, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, 0), tree)
+
+
+def _one_if_zero(value: jax.Array) -> jax.Array:
+    return jax.lax.select(value > 0, value, jnp.ones_like(value))
