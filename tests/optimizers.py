@@ -39,7 +39,7 @@ def _vcftrl(blocks, grad_bound, schedule):
     return Row(vcftrl.vcftrl, arguments | {"blocks": blocks}, blocks)
 
 
-# Adam itself breaks three contracts: strict promotion, no float64, and derivatives at 0.
+# Adam itself breaks three contracts: strict promotion, no float64, derivatives at 0.
 _BASE = optax.rmsprop(1.0, momentum=0.5)
 _JITTED_BASE = optax.GradientTransformation(_BASE.init, jax.jit(_BASE.update))
 

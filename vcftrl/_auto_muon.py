@@ -7,7 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from vcftrl import _matrices, _muon, _tuner, _weight_decay
-from vcftrl._layers import Kind, Role
+from vcftrl._layers import Role
 from vcftrl._numerics import _leaves
 from vcftrl._numerics._leaves import Tree
 
@@ -27,10 +27,11 @@ def auto_muon(
 ) -> optax.GradientTransformationExtraArgs:
     r"""Muon with nothing to tune: the optimizer to pick for a neural network.
 
-    The gradient is divided by its norm. Optax's Muon then orthogonalizes the momentum
-    of dense, attention and convolution kernels, and its Adam takes the embeddings, heads
-    and vectors. Each of those four kinds of leaf gets a rate
-    $\eta$ that Algorithm 1 learns, as in `autotune`, and the update $u$ becomes
+    The gradient is divided by its usual norm, and clipped at ten times that. Optax's
+    Muon then orthogonalizes the momentum of dense, attention and convolution kernels,
+    and its Adam takes the embeddings, heads and vectors. Each of those four kinds of
+    leaf gets a rate $\eta$ that Algorithm 1 learns, as in `autotune`, and the update
+    $u$ becomes
 
     $$
     \Delta x = d_t \eta u - \min(d_t \eta \lambda, 1) x.
@@ -91,7 +92,8 @@ def auto_muon(
 
     def init(params: optax.Params) -> _tuner.TunerState:
         params = _leaves.checked_params(params)
-        return _tuner.init(_base(_matrices.roles(params, matrices)), len(Kind), params)
+        roles = _matrices.roles(params, matrices)
+        return _tuner.init(_base(roles), roles, params)
 
     def update(
         updates: optax.Updates,
@@ -102,14 +104,16 @@ def auto_muon(
         like, count = state.path.anchor, state.falling.learner.step
         _leaves.check_fit(updates, "grads", like)
         strengths = _weight_decay.strengths(
-            weight_decay, weight_decay_mask, params, like, count, state.last_factor.dtype
+            weight_decay,
+            weight_decay_mask,
+            params,
+            like,
+            count,
+            state.last_factor.dtype,
         )
         if strengths is not None:
             _leaves.check_fit(_leaves.optimized(params, like), "params", like)
-        roles = _matrices.roles(updates, matrices)
-        kinds = tuple(role.kind.value for role in roles)
-        return _tuner.update(
-            _base(roles), kinds, settings, strengths, updates, state, params, {}
-        )
+        base = _base(_matrices.roles(updates, matrices))
+        return _tuner.update(base, settings, strengths, updates, state, params, {})
 
     return optax.GradientTransformationExtraArgs(init, update)

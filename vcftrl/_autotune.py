@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl import _tuner
+from vcftrl import _matrices, _tuner
 from vcftrl._numerics import _leaves
 
 
@@ -19,10 +18,11 @@ def autotune(
 ) -> optax.GradientTransformationExtraArgs:
     r"""Learns the rate of an Optax optimizer that was built with learning rate 1.
 
-    Each of the optimizer's updates $u$ becomes $d_t \eta u$. A one-dimensional copy of
-    Algorithm 1 bets on $\eta$. The gradient that it is shown is
-    $\langle g, x - x_0 \rangle$, which is negative while going farther would lower the
-    loss. The rate starts tiny and grows, so it needs no warm-up.
+    Each of the optimizer's updates $u$ becomes $d_t \eta u$. Kernels, embeddings, heads
+    and vectors each get their own $\eta$, within ten times of a common one.
+    One-dimensional copies of Algorithm 1 bet on them. The gradient that a copy is shown
+    is $\langle g, x - x_0 \rangle$, which is negative while going farther would lower
+    the loss. The rate starts tiny and grows, so it needs no warm-up.
 
     This is an empirical recipe: no convergence theorem covers it. It adds one buffer of
     the parameters' size. A step whose gradient or update is not finite moves nothing
@@ -76,7 +76,8 @@ def autotune(
     settings.check()
 
     def init(params: optax.Params) -> _tuner.TunerState:
-        return _tuner.init(base, 1, _leaves.checked_params(params))
+        params = _leaves.checked_params(params)
+        return _tuner.init(base, _matrices.roles(params, None), params)
 
     def update(
         updates: optax.Updates,
@@ -84,9 +85,6 @@ def autotune(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, _tuner.TunerState]:
-        groups = (0,) * len(jax.tree.leaves(state.path.anchor))
-        return _tuner.update(
-            base, groups, settings, None, updates, state, params, extra_args
-        )
+        return _tuner.update(base, settings, None, updates, state, params, extra_args)
 
     return optax.GradientTransformationExtraArgs(init, update)

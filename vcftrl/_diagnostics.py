@@ -37,11 +37,10 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
 def learning_rate(state: optax.OptState) -> jax.Array:
     """Returns the rate of the latest step, with its decay: the number to log.
 
-    For `auto` it is the largest leaf's step size times the factor from the decay or
-    the schedule. That is 0 before the first update and, with the built-in decay, for
-    any update after `total_steps`. For the paper's algorithms it is
-    `Diagnostics.effective_step_size`.
-    It works under `jax.jit` and `jax.vmap`, and on a batched state.
+    It is `Diagnostics.effective_step_size`, which for `auto`, `auto_muon` and
+    `autotune` is multiplied by the factor from the decay or the schedule. That gives 0
+    before the first update and, with the built-in decay, for any update after
+    `total_steps`. It works under `jax.jit` and `jax.vmap`, and on a batched state.
 
     Args:
         state: A state with one of this package's optimizers anywhere inside.

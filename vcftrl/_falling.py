@@ -18,7 +18,7 @@ from vcftrl._numerics._leaves import Tree
 # Chosen on the design workloads of `benchmarks.quality`.
 _SPREAD = 10  # of a group's step size around the whole tree's
 _FALL = 0.3  # the power of the latest bet's share of the largest
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 0.02
 _BOOST = 2.0
 
 

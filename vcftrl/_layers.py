@@ -129,9 +129,9 @@ class _Tree:
         if rank == 2 or _is_convolution(leaf):
             return rank - 1, 1
         bias = self._biases.get(leaf.layer) if leaf.name in WEIGHT_NAMES else None
-        if bias and 0 < (outputs := len(bias.shape) - stack) < rank:
-            if bias.shape[stack:] == leaf.shape[-outputs:]:
-                return rank - outputs, outputs
+        outputs = bias.shape[stack:] if bias else ()
+        if 0 < len(outputs) < rank and outputs == leaf.shape[-len(outputs) :]:
+            return rank - len(outputs), len(outputs)
         if named & _INTO_HEADS:
             return 1, 2
         if named & _OUT_OF_HEADS:

@@ -126,7 +126,9 @@ def _checked(axes: MuonDimensionNumbers, leaf: Leaf) -> MuonDimensionNumbers:
     inputs, outputs = (np.atleast_1d(side).tolist() for side in axes)
     both = inputs + outputs
     is_inside = all(isinstance(axis, int) and -rank <= axis < rank for axis in both)
-    if not (inputs and outputs and is_inside) or len({a % rank for a in both}) < len(both):
+    if not (inputs and outputs and is_inside) or len({a % rank for a in both}) < len(
+        both
+    ):
         raise ValueError(
             f"matrices has {axes} for {_show(leaf.names)} of shape {leaf.shape}. It "
             "needs at least one axis on each side, all different and in range."

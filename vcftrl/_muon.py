@@ -21,6 +21,8 @@ from vcftrl._numerics._leaves import Tree
 # Chosen on the design workloads of `benchmarks.quality`.
 _MOMENTUM = 0.9
 _SECOND_MOMENT = 0.99
+_WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so far
+_CLIP = 10  # times the usual norm
 _MATRIX_RMS = 0.2  # about that of Adam's updates
 
 Axes: TypeAlias = tuple[MuonDimensionNumbers | None, ...]
@@ -30,6 +32,7 @@ class MomentsState(NamedTuple):
     """Averages of the normalized gradient, and of its square where Adam runs."""
 
     samples: jax.Array
+    usual_norm: jax.Array  # the root mean square of recent gradients' norms
     first_moment: Tree
     second_moment: Tree
 
@@ -51,6 +54,7 @@ def _init(axes: Axes, points: Tree) -> MomentsState:
     ]
     return MomentsState(
         jnp.zeros((), jnp.int32),
+        _blocks.zeros("global", zeros),
         *(jax.tree.unflatten(structure, leaves) for leaves in (zeros, squares)),
     )
 
@@ -59,7 +63,8 @@ def _init(axes: Axes, points: Tree) -> MomentsState:
 def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, MomentsState]:
     norms = _blocks.norms("leaf", grads)
     norm = _blocks.norms("global", norms)
-    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(norm), 0)
+    usual_norm, divisor = _normalizer(state, norm)
+    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisor), 0)
     scales = _blocks.spread("leaf", scales, grads)
 
     def step(
@@ -88,7 +93,25 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
         jax.tree.unflatten(structure, [result[i] for result in results])
         for i in range(3)
     )
-    return updates, MomentsState(optax.safe_increment(state.samples), first, second)
+    samples = optax.safe_increment(state.samples)
+    return updates, MomentsState(samples, usual_norm, first, second)
+
+
+def _normalizer(state: MomentsState, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns the new usual norm, and what to divide this gradient by.
+
+    Dividing each by its own norm would silence the rare large gradients of a small
+    batch, and so change where the run ends.
+    """
+    is_first = state.usual_norm == 0
+    old = jnp.where(is_first, norm, state.usual_norm)
+    mixing = _WINDOW_PARTS / (state.samples.astype(norm.dtype) + _WINDOW_PARTS)
+    parts = (
+        jnp.sqrt(1 - mixing) * old,
+        jnp.sqrt(mixing) * jnp.minimum(norm, _CLIP * old),
+    )
+    usual = jnp.hypot(*parts)
+    return usual, jnp.maximum(usual, norm / _CLIP)
 
 
 @jax.jit

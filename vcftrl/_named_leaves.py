@@ -27,7 +27,7 @@ class Leaf(NamedTuple):
 
     @property
     def layer(self) -> tuple[str, ...]:
-        """The names down to the layer, which is the leaf if it has a name of its own."""
+        """The names down to the layer, which is the leaf if its name says more."""
         return self.names[:-1] if self.name in WEIGHT_NAMES else self.names
 
     @property

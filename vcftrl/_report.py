@@ -12,14 +12,17 @@ class Diagnostics(NamedTuple):
     Attributes:
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
-            `auto` follows the parameters, if it is given them.
+            `auto`, `auto_muon` and `autotune` follow the parameters, if given them.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
             the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
-            learned step size before decay, in the units of the parameters.
+            learned step size before decay, in the units of the parameters. For
+            `auto_muon` and `autotune`, the kernels' learned rate before decay. It is
+            negative if the optimizer inside `autotune` goes uphill.
         grad_bound: The G in use, or infinity where nothing bounds the gradient.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
-            For `auto`, those in which an edit held a leaf well short of its update.
+            For the three recipes, those in which an edit held a leaf well short of its
+            update.
         skipped_steps: The number of steps in which a block's gradient was not finite.
         saturated: Whether the offset from the start has ever been held back from
             overflow. The objective is then probably unbounded below.

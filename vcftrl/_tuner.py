@@ -1,6 +1,6 @@
 """Scales the updates of a base optimizer by rates that Algorithm 1 learns."""
 
-import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import optax
 from jax.typing import ArrayLike
 
 from vcftrl import _decay, _falling, _learner, _path, _weight_decay
+from vcftrl._layers import Kind, Role
 from vcftrl._numerics import (
     _arguments,
     _blocks,
@@ -25,6 +26,7 @@ from vcftrl._report import Diagnostics, Reporter
 class Gauges(NamedTuple):
     """Vectors with an entry for each leaf."""
 
+    kinds: jax.Array  # leaves of a kind share a rate
     largest_grads: jax.Array  # ‖g‖
     largest_updates: jax.Array  # ‖u‖, for the base's update u
     last_rates: jax.Array  # before decay
@@ -39,7 +41,6 @@ class TunerState(NamedTuple):
     falling: _falling.FallingState
     path: _path.PathState
     gauges: Gauges
-    leading_rate: jax.Array  # of the first group that has leaves
     last_factor: jax.Array  # d_t
     uphill_lead: jax.Array  # steps in which u went uphill, less those downhill
     largest_grad_norm: jax.Array
@@ -62,7 +63,9 @@ class TunerState(NamedTuple):
         return self.last_factor * self._signed_rate()
 
     def _signed_rate(self) -> jax.Array:
-        return jnp.where(self.uphill_lead > 0, -self.leading_rate, self.leading_rate)
+        # The matrices' rate, or that of the next kind that the tree has.
+        rate = self.gauges.last_rates[jnp.argmin(self.gauges.kinds)]
+        return jnp.where(self.uphill_lead > 0, -rate, rate)
 
 
 class Settings(NamedTuple):
@@ -79,22 +82,24 @@ class Settings(NamedTuple):
             _arguments.check_positive("max_step_size", self.max_step_size, ", or None")
 
 
-def init(base: optax.GradientTransformation, groups: int, params: Tree) -> TunerState:
-    """Returns the state for a base optimizer, with a rate for each group of leaves."""
-    points, state = _init(groups, params)
+def init(
+    base: optax.GradientTransformation, roles: Sequence[Role], params: Tree
+) -> TunerState:
+    """Returns the state for a base optimizer, with a rate for each kind of leaf."""
+    kinds = np.array([role.kind.value for role in roles] or [0], np.int8)
+    points, state = _init(kinds, params)
     return state._replace(base_state=base.init(points))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _init(groups: int, params: Tree) -> tuple[Tree, TunerState]:
+@jax.jit
+def _init(kinds: ArrayLike, params: Tree) -> tuple[Tree, TunerState]:
     zeros = _leaves.working_zeros(params)
     scalar, vector = _blocks.zeros("global", zeros), _blocks.zeros("leaf", zeros)
     return _leaves.working_copy(params, "params", zeros), TunerState(
         base_state=None,
-        falling=_falling.init(groups, zeros),
+        falling=_falling.init(len(Kind), zeros),
         path=_path.init(zeros),
-        gauges=Gauges(vector, vector, vector, vector),
-        leading_rate=scalar,
+        gauges=Gauges(jnp.asarray(kinds), vector, vector, vector, vector),
         last_factor=scalar,
         uphill_lead=scalar,
         largest_grad_norm=scalar,
@@ -114,7 +119,6 @@ class _Inputs(NamedTuple):
 
 def update(
     base: optax.GradientTransformationExtraArgs,
-    groups: tuple[int, ...],
     settings: Settings,
     strengths: Tree | None,
     grads: Tree,
@@ -122,7 +126,7 @@ def update(
     params: Tree,
     extra_args: dict[str, Any],
 ) -> tuple[Tree, TunerState]:
-    """Takes a step, given each leaf's group and any weight decay of our own."""
+    """Takes a step. `strengths` are those of any weight decay beside the base's."""
     like = state.path.anchor
     params = _leaves.optimized_if_any(params, like)
     factor = _arguments.evaluate(settings.schedule, state.falling.learner.step)
@@ -132,7 +136,7 @@ def update(
     inputs = _prepare(grads, params, like)
     # Outside our jitted halves, since extra arguments need not be arrays.
     proposal = base.update(inputs.grads, state.base_state, inputs.points, **extra_args)
-    return _settle(groups, settings, strengths, inputs, proposal, grads, state, params)
+    return _settle(settings, strengths, inputs, proposal, grads, state, params)
 
 
 @jax.jit
@@ -145,9 +149,8 @@ def _prepare(grads: Tree, params: Tree, like: Tree) -> _Inputs:
     return _Inputs(grads, norms, is_good, points)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _settle(
-    groups: tuple[int, ...],
     settings: Settings,
     strengths: Tree | None,
     inputs: _Inputs,
@@ -177,8 +180,9 @@ def _settle(
 
     # Bets are on the size of a step, so that they do not depend on the base's units.
     unit = _one_if_zero(jnp.max(gauges.largest_updates / _blocks.root_sizes(like)))
-    falling, group_rates = _learn(state.falling, groups, slopes, pace, settings, unit)
-    rates = group_rates[np.array(groups or [0])]
+    falling, rates = _learn(
+        state.falling, gauges.kinds, slopes, pace, settings.max_step_size, unit
+    )
     decayed = jnp.where(live, factor * rates, 0)
     move = jax.tree.map(_move, _blocks.spread("leaf", decayed, like), direction, pulls)
 
@@ -196,7 +200,6 @@ def _settle(
         falling=falling,
         path=survey.advance(move),
         gauges=gauges._replace(last_rates=rates, last_pushes=pushes),
-        leading_rate=group_rates[min(groups, default=0)],
         last_factor=factor,
         uphill_lead=state.uphill_lead + jnp.sign(climb),
         largest_grad_norm=jnp.maximum(
@@ -233,22 +236,21 @@ def _backed(slopes: jax.Array, outward: jax.Array, gauges: Gauges) -> jax.Array:
 
 def _learn(
     state: _falling.FallingState,
-    groups: tuple[int, ...],
+    kinds: jax.Array,
     slopes: jax.Array,
     pace: jax.Array,
-    settings: Settings,
+    max_rate: ArrayLike | None,
     unit: jax.Array,
 ) -> tuple[_falling.FallingState, jax.Array]:
-    """Returns the next state, and each group's rate."""
-    count = len(state.learner.bets[1])
-    members = np.arange(count)[:, None] == np.array(groups or [0])
-    slopes = jnp.sum(jnp.where(members, slopes, 0), axis=1)
-    if settings.max_step_size is None:
-        state, sizes = _falling.update(state, slopes, pace, None)
-        return state, sizes / unit
-    cap = as_real(settings.max_step_size, unit.dtype)
-    state, sizes = _falling.update(state, slopes, pace, cap * unit)
-    return state, jnp.minimum(sizes / unit, cap)
+    """Returns the next state, and each leaf's rate."""
+    is_member = np.arange(len(Kind), dtype=np.int8)[:, None] == kinds[None]
+    slopes = jnp.sum(jnp.where(is_member, slopes[None], 0), axis=1)
+    cap = None if max_rate is None else as_real(max_rate, unit.dtype)
+    state, sizes = _falling.update(
+        state, slopes, pace, None if cap is None else cap * unit
+    )
+    rates = jnp.sum(jnp.where(is_member, sizes[:, None], 0), axis=0) / unit
+    return state, rates if cap is None else jnp.minimum(rates, cap)
 
 
 def _move(

@@ -50,6 +50,7 @@ def _large(stage: Callable, *arguments: object) -> Callable[[], None]:
 STAGES = {
     "first-seed": _large(large_plan.first_seed),
     "small": small_tasks,
+    "ablations": _large(large_plan.ablations),
     "seeds": _large(large_plan.further_seeds),
     "shorter": _large(large_plan.shorter_runs),
     "set-aside": _large(large_plan.set_aside),

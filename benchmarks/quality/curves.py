@@ -1,24 +1,23 @@
 """The picture of validation loss against learning rate on the design workloads."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.quality.large_plan import OURS
+from benchmarks.quality.large_plan import AROUND_ADAM, AUTO, AUTO_MUON, OPEN_MUON
 from benchmarks.quality.large_rivals import TUNED
 from benchmarks.quality.large_tables import ratios
 from benchmarks.quality.protocol import Protocol
 
 # Okabe and Ito's colour-blind safe palette, with markers as a second cue.
 _STYLES = [("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^")]
-_DASHES = ["-", "--", ":", "-."]
+_LEVELS = {AUTO_MUON: "-", OPEN_MUON: "--", AROUND_ADAM: "-.", AUTO: ":"}
 _HEADROOM = 1.25  # the frame ends this far above the worst of the methods' best losses
 
 
 def plot(bench: Protocol, path: Path) -> None:
-    """Draws the grids, and a level line for each of vcftrl's optimizers."""
+    """Draws the grids, and a level line for vcftrl's main optimizers."""
     figure = Figure(figsize=(10, 6), layout="constrained")
     *panels, legend = figure.subplots(2, (len(bench.design) + 2) // 2).flat
     lines = {}
@@ -34,7 +33,7 @@ def plot(bench: Protocol, path: Path) -> None:
             (lines[name.removeprefix("tuned ")],) = axes.plot(
                 sorted(grid), values, color=colour, marker=marker
             )
-        for name, dashes in zip(OURS, itertools.cycle(_DASHES)):
+        for name, dashes in _LEVELS.items():
             for value in ratios(bench, task, name)[:1]:
                 lines[name] = axes.axhline(value, color="black", linestyle=dashes)
         curves = [line.get_ydata() for line in axes.lines]

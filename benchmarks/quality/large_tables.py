@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from benchmarks.quality.large_plan import OURS, SEEDS
+from benchmarks.quality.large_plan import ABLATED, AUTO_MUON, OURS, SEEDS, TARGETS
 from benchmarks.quality.large_rivals import TUNED
 from benchmarks.quality.protocol import SHARES, Protocol
 from benchmarks.quality.runs import NotRunError
@@ -30,11 +30,16 @@ def finished(measure: Callable[[int], T]) -> list[T]:
     return values
 
 
-def ratios(bench: Protocol, task: Task, name: str) -> list[float]:
-    """The validation loss over the reference's, for each seed that both have."""
-    return finished(
-        lambda s: bench.loss(task, name, s) / bench.loss(task, bench.reference, s)
-    )
+def ratios(bench: Protocol, task: Task, name: str, rival: str = "") -> list[float]:
+    """The validation loss over a rival's or the reference's, on their common seeds."""
+    rival = rival or bench.reference
+    return finished(lambda s: bench.loss(task, name, s) / bench.loss(task, rival, s))
+
+
+def _with_mean(cells: Sequence[Sequence[float]]) -> list[str]:
+    """The mean is shown only where no workload is missing."""
+    mean = f"{score([*map(np.median, cells)]):.3f}" if all(cells) else MISSING
+    return [*(_with_range(cell, _ratio) for cell in cells), mean]
 
 
 def _with_range(values: Sequence[float], show: Callable[[float], str]) -> str:
@@ -76,7 +81,8 @@ def _by_method(
     row: Callable[[str, list[list[T]]], list[str]],
 ) -> str:
     """A row for each method with a result, and a line that names the others."""
-    cells = {name: [measure(task, name) for task in tasks] for name in bench.methods}
+    names = [name for name in bench.methods if name not in ABLATED]
+    cells = {name: [measure(task, name) for task in tasks] for name in names}
     rows = [
         [_label(bench, name), *row(name, values), _seed_counts(values)]
         for name, values in cells.items()
@@ -90,15 +96,31 @@ def _by_method(
 
 
 def losses(bench: Protocol, tasks: Sequence[Task]) -> str:
-    """Ratios to the reference, with a mean only where no workload is missing."""
+    """Ratios to the reference."""
 
     def row(name: str, cells: list[list[float]]) -> list[str]:
-        mean = f"{score([*map(np.median, cells)]):.3f}" if all(cells) else MISSING
-        horizon = "yes" if bench.methods[name].horizon else "no"
-        return [horizon, *(_with_range(cell, _ratio) for cell in cells), mean]
+        return ["yes" if bench.methods[name].horizon else "no", *_with_mean(cells)]
 
     header = ["horizon", *(task.name for task in tasks), "mean"]
     return _by_method(bench, tasks, lambda t, n: ratios(bench, t, n), header, row)
+
+
+def _targets(bench: Protocol, tasks: Sequence[Task]) -> str:
+    def row(name: str, rival: str) -> list[str]:
+        cells = [ratios(bench, task, name, rival) for task in tasks]
+        return [f"`{name}`", rival, *_with_mean(cells), _seed_counts(cells)]
+
+    header = ["method", "divided by", *(task.name for task in tasks), "mean", "seeds"]
+    return markdown(header, (row(*pair) for pair in TARGETS.items()))
+
+
+def _ablations(bench: Protocol) -> str:
+    def row(name: str) -> list[str]:
+        cells = [ratios(bench, t, name, TARGETS[AUTO_MUON])[:1] for t in DESIGN]
+        return ["none" if name == AUTO_MUON else name, *_with_mean(cells)]
+
+    header = ["change", *(task.name for task in DESIGN), "mean"]
+    return markdown(header, map(row, (AUTO_MUON, *ABLATED)))
 
 
 def costs(bench: Protocol, tasks: Sequence[Task]) -> str:
@@ -161,10 +183,11 @@ def _workloads(tasks: Sequence[Task]) -> str:
 
 def every_table(bench: Protocol) -> dict[str, str]:
     """Returns the tables by the names that mark their places in the docs."""
-    tables = {}
+    tables = {"large-ablations": _ablations(bench)}
     for group, tasks in (("design", DESIGN), ("set-aside", SET_ASIDE)):
         tables[f"large-{group}-workloads"] = _workloads(tasks)
         tables[f"large-{group}-losses"] = losses(bench, tasks)
+        tables[f"large-{group}-targets"] = _targets(bench, tasks)
         tables[f"large-{group}-costs"] = costs(bench, tasks)
         tables[f"large-{group}-seconds"] = _seconds(bench, tasks)
         tables[f"large-{group}-tuning"] = _tuning(bench, tasks)

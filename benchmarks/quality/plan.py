@@ -15,11 +15,16 @@ from benchmarks.quality.tasks import DESIGN, TASKS, Setting, Task
 RESULTS = Path(__file__).with_name("results.json")
 
 AUTO, OPEN_ENDED, START = "auto(total_steps)", "auto()", "start"
+AUTO_MUON, AROUND_ADAM = "auto_muon(total_steps)", "autotune(adam, total_steps)"
 OPTIMUM = "optimum"  # the least training loss, from a solver
 
 RECIPES = {
     AUTO: Method(Family(lambda steps, _: vcftrl.auto(steps)), 0.0, horizon=True),
     OPEN_ENDED: Method(Family(lambda steps, _: vcftrl.auto()), 0.0),
+    AUTO_MUON: Method(Family(lambda steps, _: vcftrl.auto_muon(steps)), 0.0, True),
+    AROUND_ADAM: Method(
+        Family(lambda steps, _: vcftrl.autotune(optax.adam(1.0), steps)), 0.0, True
+    ),
 }
 PAPER = {
     "vcftrl(None, 0.51)": Method(Family(lambda _, a: vcftrl.vcftrl(None, a)), 0.51)

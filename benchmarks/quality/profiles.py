@@ -24,13 +24,18 @@ def plot(results: Results, path: Path) -> None:
     groups = {"Design tasks": DESIGN, "Tasks set aside": SET_ASIDE}
     for row, horizon in zip(grid, (True, False), strict=True):
         names = [n for n in (*RECIPES, *UNTUNED) if METHODS[n].horizon == horizon]
+        dashes = dict(zip(names, ("-", "--", ":"), strict=False))  # ours come first
         for axes, (group, tasks) in zip(row, groups.items(), strict=True):
             axes.set_prop_cycle(color=_COLOURS, linestyle=_DASHES)
             for name in names:
                 edges = np.sort(ratios(results, MAIN, tasks, name))
                 edges = np.minimum([0.1, *edges, WORST_RATIO], WORST_RATIO)
                 shares = np.append(np.linspace(0, 1, len(tasks) + 1), 1)
-                ours = {"color": "black", "linestyle": "-", "linewidth": 2.5}
+                ours = {
+                    "color": "black",
+                    "linewidth": 2.2,
+                    "linestyle": dashes.get(name),
+                }
                 style = ours if name in RECIPES else {"linewidth": 1.4}
                 axes.step(edges, shares, where="post", label=name, **style)
             axes.set(xscale="log", xlim=(0.62, 3), ylim=(0, 1.02))

@@ -24,7 +24,10 @@ def _small_tasks() -> dict[str, bool]:
     return {
         "auto(total_steps) scores above 1": scores.score(ratios[plan.AUTO]) <= 1,
         "auto(total_steps) has a task above 1.25": ratios[plan.AUTO].max() <= 1.25,
-        "auto() scores above 1.1": scores.score(ratios[plan.OPEN_ENDED]) <= 1.1,
+        **{
+            f"{method} scores above 1.1": scores.score(ratios[method]) <= 1.1
+            for method in (plan.OPEN_ENDED, plan.AUTO_MUON, plan.AROUND_ADAM)
+        },
     }
 
 
@@ -32,15 +35,18 @@ def _large_workload() -> dict[str, bool]:
     task = dataclasses.replace(
         WORKLOADS["mlp-flights"], setting=Setting(200, 64), held_out=4096
     )
-    names = large_plan.REFERENCE, *large_plan.USUAL, plan.AUTO
+    names = large_plan.REFERENCE, *large_plan.USUAL, plan.AUTO, plan.AUTO_MUON
     bench = dataclasses.replace(
         large_plan.protocol(Runs(None, may_train=True)), design=[task]
     )
-    tuned, usual, auto = (bench.loss(task, name) for name in names)
+    tuned, usual, auto, muon = (bench.loss(task, name) for name in names)
     print(f"\n{task.name}, {task.setting.steps} steps of batch {task.setting.batch}")
     rows = [[name, f"{bench.loss(task, name) / tuned:.2f}"] for name in names]
     print(tables.markdown(["method", "validation loss"], rows))
-    return {f"auto(total_steps) loses to {names[1]} on {task.name}": auto < usual}
+    return {
+        f"auto(total_steps) loses to {names[1]} on {task.name}": auto < usual,
+        f"auto_muon(total_steps) loses to {names[0]} on {task.name}": muon < tuned,
+    }
 
 
 def faults() -> list[str]:

@@ -13,7 +13,10 @@ from benchmarks.quality import (
 )
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = [DOCS / name for name in ("auto.md", "benchmark.md", "large-benchmark.md")]
+PAGES = [
+    DOCS / name
+    for name in ("auto.md", "autotune.md", "benchmark.md", "large-benchmark.md")
+]
 
 
 def _every_table() -> dict[str, str]:

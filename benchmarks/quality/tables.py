@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import plan
-from benchmarks.quality.plan import AUTO, MAIN, METHODS, OPEN_ENDED, SETTINGS
+from benchmarks.quality.plan import AUTO, MAIN, METHODS, SETTINGS
 from benchmarks.quality.rivals import TUNED, UNTUNED
 from benchmarks.quality.scores import (
     SMALLEST_GAP,
@@ -164,7 +164,7 @@ def _loss_scale(results: Results) -> str:
     return markdown(
         ["", *map(_name, plan.RECIPES)],
         (
-            [label, cell(label, AUTO), cell(label, OPEN_ENDED)]
+            [label, *(cell(label, method) for method in plan.RECIPES)]
             for label, (setting, _) in SETTINGS.items()
             if setting.loss_scale != 1
         ),

@@ -39,6 +39,11 @@ RECIPES = {
 every_recipe = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
 
+def under_constraints(recipe):
+    """Orthogonalizing mixes coordinates, so projected kernels miss the optimum."""
+    return vcftrl.auto_muon if recipe is muon_on_a_matrix else recipe
+
+
 class Edit(NamedTuple):
     """Changes to each step, as numbers, so that one compilation serves them all."""
 
@@ -116,11 +121,16 @@ def test_an_unedited_run_reports_no_edit(recipe, dtype):
 @every_recipe
 def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     edit, optimum = (HARMLESS | CONSTRAINING)[name]
+    if name == "box":
+        recipe = under_constraints(recipe)
     if name == "stretch" and dtype == "bfloat16":
         edit = Edit(
             scale=3.0
         )  # the smallest update is a last bit, and is stretched too
-    (x, report), (plain, plain_report) = run(recipe, edit, dtype), run(recipe, Edit(), dtype)
+    (x, report), (plain, plain_report) = (
+        run(recipe, edit, dtype),
+        run(recipe, Edit(), dtype),
+    )
     assert error(plain) < 0.05
     # A constraint that binds leaves a residual, which makes every gradient noisier.
     variance = 1 + np.sum((optimum - TRUTH) ** 2)
@@ -136,8 +146,13 @@ def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     ids=["dropped", "dropped late", "wrong sign", "clipped to nothing"],
 )
 @every_recipe
-def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(recipe, edit, dtype):
-    (x, report), (_, plain_report) = run(recipe, edit, dtype), run(recipe, Edit(), dtype)
+def test_a_hopeless_edit_is_reported_and_the_step_size_stays_bounded(
+    recipe, edit, dtype
+):
+    (x, report), (_, plain_report) = (
+        run(recipe, edit, dtype),
+        run(recipe, Edit(), dtype),
+    )
     assert error(x) > 10
     assert report.effective_step_size.max() < plain_report.effective_step_size.min()
     assert report.clipped_steps.min() > STEPS / 2
@@ -161,7 +176,9 @@ def test_the_distance_is_the_one_really_travelled(recipe):
 @pytest.mark.parametrize("shift", [1e4, 1e6])
 @every_recipe
 def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
-    x, _ = run(recipe, edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift))
+    x, _ = run(
+        recipe, edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift)
+    )
     assert error(x, TRUTH + np.float32(shift)) < 0.1
 
 
@@ -197,7 +214,7 @@ def test_projection_reaches_the_non_negative_least_squares_optimum(recipe, dtype
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(200, 20))
     targets = rows @ rng.normal(size=20) + rng.normal(size=200)
-    optimizer = recipe()
+    optimizer = under_constraints(recipe)()
 
     def loss(x):
         return jnp.sum((rows @ x.astype(jnp.float32) - targets) ** 2)

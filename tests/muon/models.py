@@ -1,7 +1,7 @@
 """Models of three frameworks, each with the axes that its kernels should get.
 
-The axes are (summed over, outputs), from the frameworks' documented layouts. Leaves that
-are not listed should get Adam.
+The axes are (summed over, outputs), from the frameworks' documented layouts. Leaves
+that are not listed should get Adam.
 """
 
 import equinox as eqx

@@ -49,7 +49,9 @@ def test_updates_are_orthogonal_along_those_axes_and_adams_elsewhere(model):
         left, _, right = np.linalg.svd(grad, full_matrices=False)
         values = -left.mT @ update @ right.mT / (0.2 * max(grad.shape[1:]) ** 0.5)
         diagonal = np.diagonal(values, axis1=1, axis2=2)
-        assert np.abs(values - diagonal[..., None] * np.eye(values.shape[1])).max() < 1e-3
+        assert (
+            np.abs(values - diagonal[..., None] * np.eye(values.shape[1])).max() < 1e-3
+        )
         assert np.median(diagonal) > 0.65
         assert diagonal.max() < 1.25
 
@@ -73,7 +75,10 @@ CHOSEN = MODELS["plain dictionaries"][1]
         ({"wte": True}, CHOSEN | {"wte": DENSE}),
         (True, CHOSEN | dict.fromkeys(["wte", "policy_head", "value_head"], DENSE)),
         ({"experts": Axes((0, 1), -1)}, CHOSEN | {"experts": ((0, 1), (2,))}),
-        (lambda p: {k: "head" in k for k in p}, {"policy_head": DENSE, "value_head": DENSE}),
+        (
+            lambda p: {k: "head" in k for k in p},
+            {"policy_head": DENSE, "value_head": DENSE},
+        ),
     ],
 )
 def test_overrides(matrices, expected):

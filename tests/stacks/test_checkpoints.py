@@ -38,10 +38,9 @@ def test_released_states_still_open(folder):
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_states_whose_layout_stands_need_no_upgrade(folder):
-    is_current = folder == FORMATS[-1]
-    names = [n for n in checkpointing.OPTIMIZERS if is_current or "auto" not in n]
+    changed = set() if folder == FORMATS[-1] else {"auto", "auto-no-horizon"}
     saved = upgrading.load_orbax(folder / "orbax")
-    for name in names:
+    for name in saved.keys() - changed:
         fresh = checkpointing.fresh(name)
         assert addresses(saved[name]) == addresses(fresh)
 
