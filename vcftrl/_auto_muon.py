@@ -27,7 +27,7 @@ def auto_muon(
 ) -> optax.GradientTransformationExtraArgs:
     r"""Muon with nothing to tune: the optimizer to pick for a neural network.
 
-    The gradient is divided by its usual norm, and clipped at ten times that. Optax's
+    Each leaf's gradient is divided by its usual norm, and clipped at ten. Optax's
     Muon then orthogonalizes the momentum of dense, attention and convolution kernels,
     and its Adam takes the embeddings, heads and vectors. Each of those four kinds of
     leaf gets a rate $\eta$ that Algorithm 1 learns, as in `autotune`, and the update

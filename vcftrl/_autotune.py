@@ -1,12 +1,27 @@
 """`autotune`: any Optax optimizer, at a rate that Algorithm 1 learns."""
 
+import warnings
 from typing import Any
 
+import jax
 import optax
 from jax.typing import ArrayLike
 
 from vcftrl import _matrices, _tuner
 from vcftrl._numerics import _leaves
+
+
+def _warn_if_schedule_free(state: optax.OptState) -> None:
+    def is_schedule_free(node: Any) -> bool:
+        return isinstance(node, optax.contrib.ScheduleFreeState)
+
+    if any(map(is_schedule_free, jax.tree.leaves(state, is_schedule_free))):
+        warnings.warn(
+            "A schedule-free optimizer keeps an iterate of its own, which autotune "
+            "cannot rescale, so its evaluation parameters will be wrong. For a run "
+            "with no horizon, use autotune(optax.adamw(1.0)) or auto_muon().",
+            stacklevel=3,
+        )
 
 
 def autotune(
@@ -77,7 +92,9 @@ def autotune(
 
     def init(params: optax.Params) -> _tuner.TunerState:
         params = _leaves.checked_params(params)
-        return _tuner.init(base, _matrices.roles(params, None), params)
+        state = _tuner.init(base, _matrices.roles(params, None), params)
+        _warn_if_schedule_free(state.base_state)
+        return state
 
     def update(
         updates: optax.Updates,

@@ -50,6 +50,11 @@ def update(
     return FallingState(learner, off_peak), sizes
 
 
+def has_grown(state: FallingState) -> jax.Array:
+    """Returns whether the whole tree's bet has ever been far above the first rate."""
+    return state.learner.best_bets[0] > 100 * _learner.FIRST_RATE
+
+
 def overflowed(state: FallingState) -> jax.Array:
     """Is `_learner.overflowed`, but a group's bet may run away behind its limit."""
     whole, _ = state.learner.best_bets

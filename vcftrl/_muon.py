@@ -7,7 +7,7 @@ depend on how Optax lays out its own.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class MomentsState(NamedTuple):
     """Averages of the normalized gradient, and of its square where Adam runs."""
 
     samples: jax.Array
-    usual_norm: jax.Array  # the root mean square of recent gradients' norms
+    usual_norms: jax.Array  # the root mean square of each leaf's recent gradient norms
     first_moment: Tree
     second_moment: Tree
 
@@ -54,7 +54,7 @@ def _init(axes: Axes, points: Tree) -> MomentsState:
     ]
     return MomentsState(
         jnp.zeros((), jnp.int32),
-        _blocks.zeros("global", zeros),
+        _blocks.zeros("leaf", zeros),
         *(jax.tree.unflatten(structure, leaves) for leaves in (zeros, squares)),
     )
 
@@ -62,9 +62,8 @@ def _init(axes: Axes, points: Tree) -> MomentsState:
 @functools.partial(jax.jit, static_argnums=0)
 def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, MomentsState]:
     norms = _blocks.norms("leaf", grads)
-    norm = _blocks.norms("global", norms)
-    usual_norm, divisor = _normalizer(state, norm)
-    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisor), 0)
+    usual_norms, divisors = _normalizer(state, norms)
+    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
     scales = _blocks.spread("leaf", scales, grads)
 
     def step(
@@ -86,7 +85,7 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
             return _adam(count, grad, first, second)
         return *_orthogonalized(sides, count, grad, first), second
 
-    structure = jax.tree.structure(grads)
+    structure: Any = jax.tree.structure(grads)
     trees = scales, grads, state.first_moment, state.second_moment
     results = list(map(step, axes, *map(structure.flatten_up_to, trees)))
     updates, first, second = (
@@ -94,24 +93,20 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
         for i in range(3)
     )
     samples = optax.safe_increment(state.samples)
-    return updates, MomentsState(samples, usual_norm, first, second)
+    return updates, MomentsState(samples, usual_norms, first, second)
 
 
-def _normalizer(state: MomentsState, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns the new usual norm, and what to divide this gradient by.
+def _normalizer(state: MomentsState, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns the new usual norms, and what to divide each leaf's gradient by.
 
-    Dividing each by its own norm would silence the rare large gradients of a small
-    batch, and so change where the run ends.
+    Dividing by its own norm would silence the rare large gradients of a small batch,
+    and so change where the run ends.
     """
-    is_first = state.usual_norm == 0
-    old = jnp.where(is_first, norm, state.usual_norm)
-    mixing = _WINDOW_PARTS / (state.samples.astype(norm.dtype) + _WINDOW_PARTS)
-    parts = (
-        jnp.sqrt(1 - mixing) * old,
-        jnp.sqrt(mixing) * jnp.minimum(norm, _CLIP * old),
-    )
-    usual = jnp.hypot(*parts)
-    return usual, jnp.maximum(usual, norm / _CLIP)
+    old = jnp.where(state.usual_norms == 0, norms, state.usual_norms)
+    mixing = _WINDOW_PARTS / (state.samples.astype(norms.dtype) + _WINDOW_PARTS)
+    seen = jnp.minimum(norms, _CLIP * old)
+    usual = jnp.hypot(jnp.sqrt(1 - mixing) * old, jnp.sqrt(mixing) * seen)
+    return usual, jnp.maximum(usual, norms / _CLIP)
 
 
 @jax.jit

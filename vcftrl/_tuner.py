@@ -42,7 +42,7 @@ class TunerState(NamedTuple):
     path: _path.PathState
     gauges: Gauges
     last_factor: jax.Array  # d_t
-    uphill_lead: jax.Array  # steps in which u went uphill, less those downhill
+    uphill_lead: jax.Array  # early steps in which u went uphill, less those downhill
     largest_grad_norm: jax.Array
     bad_steps: jax.Array
     met_ceiling: jax.Array
@@ -193,7 +193,9 @@ def _settle(
         met_ceiling |= met
 
     pushes = decayed * outward + jnp.square(decayed * norms)
+    # Once the rate has grown, the sign was right. Later steps may climb against decay.
     climb = jnp.sum(_dots(inputs.grads, direction))
+    climb = jnp.where(_falling.has_grown(falling), 0, climb)
     phase = _summation.phase_after(falling.learner.step)
     return _rounding.as_updates(move, grads, coarse, phase), TunerState(
         base_state=optax.tree.where(live, proposal[1], state.base_state),

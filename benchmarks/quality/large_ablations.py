@@ -74,15 +74,16 @@ def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
         betting = _bettors(1.0).init(bets), bets, bets + _FIRST_RATE, zero
         peaks = jnp.zeros((2, len(jax.tree.leaves(params))))
         offsets = optax.tree.zeros_like(params)
-        return zero, betting, (zero, muon.init(params)), offsets, peaks
+        return zero, betting, (peaks[0], muon.init(params)), offsets, peaks
 
     def direct(grads: Params, state: Any, done: jax.Array) -> Any:
-        norm = optax.tree.norm(grads)
+        leaves, structure = jax.tree.flatten(grads)
+        norm = jnp.sqrt(_dots(grads, grads))
         usual = jnp.where(done == 0, norm, state[0])
         seen = jnp.minimum(norm, 10 * usual)
         usual = jnp.sqrt(usual**2 + 16 / (done + 16) * (seen**2 - usual**2))
         divisor = jnp.where(recipe.normalized, jnp.maximum(usual, norm / 10), 1)
-        shown = optax.tree.scale(1 / divisor, grads)
+        shown = structure.unflatten(map(jnp.divide, leaves, jnp.maximum(divisor, 1e-30)))
         direction, muon_state = muon.update(shown, state[1], grads)
         return direction, (usual, muon_state)
 

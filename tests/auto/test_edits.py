@@ -231,8 +231,16 @@ def test_projection_reaches_the_non_negative_least_squares_optimum(recipe, dtype
     assert jax.vmap(solve)(starts).max() < 1.01 * optimize.nnls(rows, targets)[1] ** 2
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 1e-3), ("bfloat16", 0.1)])
-def test_freezing_after_is_freezing_before(dtype, rtol):
+@pytest.mark.parametrize(
+    ("recipe", "dtype", "rtol"),
+    [
+        (vcftrl.auto, "float32", 1e-3),
+        (vcftrl.auto, "bfloat16", 0.1),
+        (RECIPES["autotune"], "float32", 1e-3),
+        (vcftrl.auto_muon, "float32", 1e-3),
+    ],
+)
+def test_freezing_after_is_freezing_before(recipe, dtype, rtol):
     images, labels = map(jnp.asarray, load_digits(return_X_y=True))
     rng = np.random.default_rng(0)
     start = {
@@ -258,7 +266,7 @@ def test_freezing_after_is_freezing_before(dtype, rtol):
     batches = rng.integers(1400, size=(4, 1500, 32))
     before, after = (
         jax.vmap(functools.partial(held_out_loss, optax.chain(*parts)))(batches).mean()
-        for parts in [(freeze, vcftrl.auto(1500)), (vcftrl.auto(1500), freeze)]
+        for parts in [(freeze, recipe(1500)), (recipe(1500), freeze)]
     )
     assert before < 0.7  # chance is 2.3
     assert_close(after, before, rtol=rtol)

@@ -202,3 +202,16 @@ def test_an_unbounded_objective_saturates(dtype):
 def test_a_bad_argument(name, value):
     with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
         vcftrl.autotune(**{"optimizer": optax.adam(1.0), name: value})
+
+
+def test_climbing_against_weight_decay_is_no_wrong_sign():
+    base = optax.chain(optax.add_decayed_weights(0.1), optax.adam(1.0))
+    optimizer = vcftrl.autotune(base, 1000)
+    x, state = minimize(optimizer, lambda x: jnp.sum((x - 3) ** 2) / 2, START, 1000)
+    assert_close(x, np.full(20, 3 / 1.1), rtol=1e-3)
+    assert vcftrl.diagnostics(state).effective_step_size > 0
+
+
+def test_a_schedule_free_base_gets_a_warning():
+    with pytest.warns(UserWarning, match="evaluation parameters will be wrong"):
+        vcftrl.autotune(optax.contrib.schedule_free_sgd(1.0)).init(jnp.ones(2))

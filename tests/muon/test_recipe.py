@@ -1,10 +1,13 @@
 """What `auto_muon` does beyond the learner that it shares with `autotune`."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 
 import vcftrl
 from benchmarks.quality.large_ablations import ABLATIONS, Recipe, variant
@@ -107,3 +110,12 @@ def test_matrices_keep_no_second_moment():
 def test_a_state_made_for_other_matrices_is_refused():
     with pytest.raises(ValueError, match="another choice of matrices"):
         vcftrl.auto_muon(matrices=False).update(PARAMS, OPTIMIZER.init(PARAMS))
+
+
+def test_a_state_survives_pickle_and_flax_bytes():
+    _, state = replay(OPTIMIZER, PARAMS, GRADS)
+    fresh, data = OPTIMIZER.init(PARAMS), serialization.to_bytes(state)
+    assert_equal(pickle.loads(pickle.dumps(state)), state)
+    assert_equal(serialization.from_bytes(fresh, data), state)
+    containers = serialization.msgpack_restore(data)
+    assert_equal(vcftrl.upgrade_state(containers, fresh, PARAMS), state)
