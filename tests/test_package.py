@@ -45,8 +45,8 @@ LAYERS = [
     "_numerics _report",
     "_custom _ftrl _linearithmic _rates _round _vcftrl regularizers schedules",
     "_decay _falling _learner _path _watch",
-    "_layers _matrices _named_leaves _tuner _weight_decay",
-    "_auto _auto_muon _autotune _format_1",
+    "_layers _matrices _tuner _weight_decay",
+    "_auto _auto_muon _autotune _format_1 _muon",
     "_averaging _diagnostics _upgrade",
 ]
 HEIGHTS = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
@@ -62,8 +62,9 @@ def test_imports_run_down_the_layers():
         "__init__",
         "__main__",
     }
-    assert modules | {"_numerics"} == set(HEIGHTS)
+    assert modules | {"_numerics", "_layers"} == set(HEIGHTS)
     assert our_modules_in("vcftrl/_numerics/*.py") == {"_numerics"}
+    assert our_modules_in("vcftrl/_layers/*.py") == {"_numerics", "_layers"}
     for module in modules:
         for imported in our_modules_in(f"vcftrl/{module}.py"):
             assert HEIGHTS[imported] <= HEIGHTS[module], (module, imported)

@@ -9,9 +9,8 @@ import numpy as np
 import optax
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl import _layers, _named_leaves
-from vcftrl._layers import Kind, Role
-from vcftrl._named_leaves import Leaf
+from vcftrl import _layers
+from vcftrl._layers import Kind, Leaf, Role
 from vcftrl._numerics import _arguments
 from vcftrl._numerics._leaves import Tree
 
@@ -33,11 +32,12 @@ def matrix_axes(
             under no entry keep our choice, so nested dictionaries with a few keys will
             do. `False` or `None` means Adam. `True` means Muon, along the axes that we
             would choose, for all but vectors. A `MuonDimensionNumbers` gives the axes.
+            `auto_muon` calls a function on the gradients too, so let it go by names and
+            shapes.
 
     Returns:
         A tree like `params`, with an `optax.contrib.MuonDimensionNumbers` for each leaf
-        that is orthogonalized, and `None` for the others. It is a valid `matrices`, and
-        also suits `optax.contrib.muon`.
+        that is orthogonalized, and `None` for the others. It is a valid `matrices`.
 
     Raises:
         ValueError: If an entry is of none of those kinds, or covers no leaf, or has
@@ -67,14 +67,13 @@ def check(matrices: Any) -> None:
 
 def roles(params: Tree, matrices: Any) -> list[Role]:
     """Returns each leaf's role, with axes only if it is orthogonalized."""
-    leaves = _named_leaves.leaves(params)
-    entries = _entries(params, matrices, leaves)
+    leaves = _layers.leaves_of(params)
+    entries = _entries(params, matrices)
     chosen = []
     for leaf, array, role in zip(
         leaves, jax.tree.leaves(params), _layers.recognize(leaves), strict=True
     ):
-        prefixes = (leaf.names[:depth] for depth in range(len(leaf.names), -1, -1))
-        prefix = next((prefix for prefix in prefixes if prefix in entries), None)
+        prefix = next((p for p in _prefixes(leaf.names) if p in entries), None)
         entry = role.kind is Kind.MATRIX if prefix is None else entries[prefix]
         is_asked = isinstance(entry, MuonDimensionNumbers) and prefix == leaf.names
         can_be = role.kind is not Kind.VECTOR and not jnp.iscomplexobj(array)
@@ -92,7 +91,7 @@ def roles(params: Tree, matrices: Any) -> list[Role]:
     return chosen
 
 
-def _entries(params: Tree, matrices: Any, leaves: list[Leaf]) -> dict[Any, Any]:
+def _entries(params: Tree, matrices: Any) -> dict[Any, Any]:
     """Returns the user's entries by their names, each a bool or axes."""
     if matrices is None:
         return {}
@@ -102,10 +101,16 @@ def _entries(params: Tree, matrices: Any, leaves: list[Leaf]) -> dict[Any, Any]:
     found = jax.tree.leaves_with_path(
         matrices, lambda x: x is None or isinstance(x, MuonDimensionNumbers)
     )
-    known = {x.names[:depth] for x in leaves for depth in range(len(x.names) + 1)}
+    # Equinox's filters and Optax's masks leave gaps, which entries may still name.
+    places = jax.tree.leaves_with_path(
+        params, lambda x: x is None or isinstance(x, optax.MaskedNode)
+    )
+    paths = [_layers.names_of(path) for path, _ in places]
+    known = {prefix for names in paths for prefix in _prefixes(names)}
+    masked = {_layers.names_of(p) for p, x in places if isinstance(x, optax.MaskedNode)}
     entries = {}
     for path, entry in found:
-        names = _named_leaves.names_of(path)
+        names = _layers.names_of(path)
         if entry is None or isinstance(entry, bool | np.bool_):
             entries[names] = bool(entry)
         elif isinstance(entry, MuonDimensionNumbers):
@@ -115,7 +120,7 @@ def _entries(params: Tree, matrices: Any, leaves: list[Leaf]) -> dict[Any, Any]:
                 "matrices must hold Python booleans, None and MuonDimensionNumbers; "
                 f"it has {entry!r} for {_show(names)}."
             )
-        if leaves and entry is not None and names not in known:
+        if known and names not in known and masked.isdisjoint(_prefixes(names)):
             raise ValueError(f"matrices names {_show(names)}, which is not there.")
     return entries
 
@@ -136,6 +141,11 @@ def _checked(axes: MuonDimensionNumbers, leaf: Leaf) -> MuonDimensionNumbers:
     return MuonDimensionNumbers(
         *(tuple(axis % rank for axis in side) for side in (inputs, outputs))
     )
+
+
+def _prefixes(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """The longest first."""
+    return [names[:depth] for depth in range(len(names), -1, -1)]
 
 
 def _show(names: tuple[str, ...]) -> str:

@@ -197,6 +197,54 @@ MODELS = {
         ),
         {"layers/0/w": DENSE, "layers/1/w": DENSE, "experts": STACKED},
     ),
+    "scanned on the second axis": (
+        arrays(
+            norm={"scale": (8, 3)},
+            query={"kernel": (8, 3, 2, 4)},
+            out={"kernel": (2, 3, 4, 8)},
+            up={"kernel": (8, 3, 24)},
+        ),
+        {
+            "query/kernel": ((0,), (2, 3)),
+            "out/kernel": ((0, 2), (3,)),
+            "up/kernel": ((0,), (2,)),
+        },
+    ),
+    "a stack with a vector of its own": (
+        arrays(norm={"scale": (3, 8)}, skip=(3, 8), wo=(3, 4, 16, 8)),
+        {"wo": ((2,), (3,))},
+    ),
+    "windows with no name or bias": (
+        arrays(
+            down={"kernel": (3, 8, 16)},
+            branch={"kernel": (1, 7, 16, 16)},
+            to_qkv={"kernel": (1, 1, 16, 48)},
+            scanned={"kernel": (4, 3, 3, 16, 16)},
+            time={"kernel": (64, 24)},
+            final={"kernel": (3, 3, 16, 3)},
+        ),
+        {
+            "down/kernel": ((0, 1), (2,)),
+            "branch/kernel": ((0, 1, 2), (3,)),
+            "to_qkv/kernel": ((0, 1, 2), (3,)),
+            "scanned/kernel": ((1, 2, 3), (4,)),
+            "time/kernel": DENSE,
+        },
+    ),
+    "actor and critic": (
+        arrays(trunk={"w": (8, 64)}, actor={"w": (64, 4)}, critic={"w": (64, 1)}),
+        {"trunk/w": DENSE},
+    ),
+    "outputs first": (
+        arrays(
+            layers=[
+                {"weight": (16, 8, 3, 3), "bias": (16, 1, 1)},
+                {"weight": (64, 16), "bias": (64,)},
+                {"weight": (10, 64), "bias": (10,)},
+            ]
+        ),
+        {"layers/0/weight": ((1, 2, 3), (0,)), "layers/1/weight": FLIPPED},
+    ),
     "no matrix": (arrays(slope=(3,), offset=()), {}),
     "a linear model": (arrays(w=(5, 3), b=(3,)), {}),
 }

@@ -101,6 +101,7 @@ def test_a_dictionary_overrides_any_frameworks_tree(model, matrices, added):
     ("matrices", "message"),
     [
         ({"layer": False}, "names params/layer, which is not there"),
+        ({"Wte": None}, "names params/Wte, which is not there"),
         ({"wte": "muon"}, "has 'muon' for params/wte"),
         ({"wte": Axes(0, 2)}, r"params/wte of shape \(11, 8\)"),
         ({"wte": Axes(0, -2)}, "all different"),
@@ -110,6 +111,14 @@ def test_a_dictionary_overrides_any_frameworks_tree(model, matrices, added):
 def test_a_bad_override(matrices, message):
     with pytest.raises(ValueError, match=message):
         vcftrl.auto_muon(matrices=matrices).init(PLAIN)
+
+
+def test_an_override_may_name_leaves_that_a_mask_hides():
+    muon = vcftrl.auto_muon(matrices=vcftrl.matrix_axes(PLAIN))
+    masked = optax.masked(muon, {name: name == "experts" for name in PLAIN})
+    moments = jax.eval_shape(masked.init, PLAIN).inner_state.base_state
+    assert moments.first_moment["experts"].shape == (4, 6, 6)
+    assert not jax.tree.leaves(moments.second_moment)
 
 
 def test_complex_leaves_get_adam():

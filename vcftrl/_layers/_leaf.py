@@ -1,7 +1,7 @@
 """What a tree tells about each leaf, in terms that frameworks have in common."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ class Leaf(NamedTuple):
     names: tuple[str, ...]
     shape: tuple[int, ...]
     owner: Any  # the node that holds it
+    siblings: Mapping[str, tuple[int, ...]]  # the shapes of that node's leaves, by name
 
     @property
     def name(self) -> str:
@@ -34,6 +35,12 @@ class Leaf(NamedTuple):
     def layer_words(self) -> set[str]:
         """The words in the layer's own name."""
         return words(*self.layer[-1:])
+
+    @property
+    def bias_shape(self) -> tuple[int, ...]:
+        """That of the layer's bias, and () if it has none."""
+        shapes = self.siblings if self.name in WEIGHT_NAMES else {}
+        return shapes.get("bias", shapes.get("b", ()))
 
     @property
     def equinox_types(self) -> set[str]:
@@ -56,14 +63,23 @@ def names_of(path: Any) -> tuple[str, ...]:
     return tuple(part for key in keys for part in key.split("/"))  # Haiku joins them
 
 
-def leaves(tree: Tree) -> list[Leaf]:
+def leaves_of(tree: Tree) -> list[Leaf]:
     """Describes the leaves in the order of `jax.tree.leaves`."""
+    groups: dict[tuple[str, ...], dict[str, tuple[int, ...]]] = {}
 
     def walk(path: Any, node: Any, owner: Any) -> Iterator[Leaf]:
         if jax.tree_util.all_leaves([node]):
-            yield Leaf(names_of(path), np.shape(node), owner)
+            names = names_of(path)
+            leaf = Leaf(names, np.shape(node), owner, groups.setdefault(names[:-1], {}))
+            groups[names[:-1]][leaf.name] = leaf.shape
+            yield leaf
             return
         for key, child in jax.tree.leaves_with_path(node, lambda x: x is not node):
             yield from walk(path + key, child, node)
 
     return list(walk((), tree, None))
+
+
+def vocabulary(text: str) -> frozenset[str]:
+    """Returns a set of words."""
+    return frozenset(text.split())
