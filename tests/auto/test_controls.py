@@ -80,13 +80,13 @@ def test_a_fixed_momentum(momentum):
     assert_close(*(optax.tree.sub(x, PARAMS) for x in (result, expected)), rtol=1e-4)
 
 
-def test_a_short_momentum_beats_adam_on_a_gan():
+def test_a_short_momentum_rescues_a_gan():
     def median_distance(optimizer):
         seeds = jax.random.split(jax.random.key(0), 5)
         return np.median(jax.vmap(lambda key: gan.distance(optimizer, key))(seeds))
 
     short = median_distance(vcftrl.auto(gan.STEPS, momentum=0.5))
-    assert short < median_distance(optax.adam(1e-3))
+    assert short < median_distance(vcftrl.auto(gan.STEPS)) / 2
 
 
 def test_the_learner_does_not_wind_up_behind_the_cap():
