@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 # JAX reads these once, when it starts.
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -21,6 +22,15 @@ settings.register_profile(
 # pytest --hypothesis-profile=thorough
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1500)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_programs():
+    """Each takes memory mappings, and XLA crashes at Linux's limit of 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
