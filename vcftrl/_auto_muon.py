@@ -68,7 +68,7 @@ def auto_muon(
         >>> x = jax.random.normal(jax.random.key(0), (64, 4))
         >>> params = {"hidden": jnp.eye(4, 8), "head": jnp.zeros((8, 1))}
         >>> def loss(p):
-        ...     outputs = jnp.tanh(x @ p["hidden"]) @ p["head"]
+        ...     outputs = x @ p["hidden"] @ p["head"]
         ...     return jnp.mean((outputs - 100 * x[:, :1]) ** 2)
         >>> optimizer = vcftrl.auto_muon(total_steps=300)
         >>> @jax.jit

@@ -83,7 +83,9 @@ def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
         seen = jnp.minimum(norm, 10 * usual)
         usual = jnp.sqrt(usual**2 + 16 / (done + 16) * (seen**2 - usual**2))
         divisor = jnp.where(recipe.normalized, jnp.maximum(usual, norm / 10), 1)
-        shown = structure.unflatten(map(jnp.divide, leaves, jnp.maximum(divisor, 1e-30)))
+        shown = structure.unflatten(
+            map(jnp.divide, leaves, jnp.maximum(divisor, 1e-30))
+        )
         direction, muon_state = muon.update(shown, state[1], grads)
         return direction, (usual, muon_state)
 

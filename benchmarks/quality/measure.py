@@ -25,7 +25,7 @@ def measure(job: Job, runs: Runs) -> Result:
 
     if method.knob is not None:
         return run(method.knob)
-    is_cheap = not task.slow and setting.steps * setting.batch < 200_000
+    is_cheap = not task.slow and job.is_short
     rate = best_rate(
         lambda rate: np.median(run(rate)["train"]),
         method.first_rate,

@@ -62,6 +62,11 @@ class Job(NamedTuple):
     setting: Setting
     seeds: int
 
+    @property
+    def is_short(self) -> bool:
+        """Whether a run sees few examples."""
+        return self.setting.steps * self.setting.batch < 200_000
+
 
 def methods(task: Task, label: str) -> list[str]:
     """Names the methods that meet a task in a setting."""
@@ -77,11 +82,14 @@ def methods(task: Task, label: str) -> list[str]:
 
 
 def full() -> Iterator[Job]:
-    """Every job, task by task so that compilations are reused."""
-    for task in TASKS.values():
-        for label, (setting, seeds) in SETTINGS.items():
-            for method in methods(task, label):
-                yield Job(label, task, method, setting, seeds)
+    """Every job, task by task so that compilations are reused, and the dearest last."""
+    jobs = (
+        Job(label, task, method, setting, seeds)
+        for task in TASKS.values()
+        for label, (setting, seeds) in SETTINGS.items()
+        for method in methods(task, label)
+    )
+    yield from sorted(jobs, key=lambda job: job.task.slow and not job.is_short)
 
 
 def quick() -> Iterator[Job]:

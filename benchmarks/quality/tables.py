@@ -144,10 +144,13 @@ def _settings(results: Results) -> str:
 
 
 def _stability(results: Results) -> str:
+    def cell(label: str, method: str) -> str:
+        tasks = [t for t in TASKS.values() if (label, t.name, method) in results]
+        runs = len(tasks) * SETTINGS[label][1]
+        return f"{diverged(results, label, tasks, method)} of {runs}"
+
     def row(label: str) -> list[str]:
-        runs = len(TASKS) * SETTINGS[label][1]
-        counts = [diverged(results, label, TASKS.values(), m) for m in plan.RECIPES]
-        return [label, *(f"{count} of {runs}" for count in counts)]
+        return [label, *(cell(label, method) for method in plan.RECIPES)]
 
     return markdown(["diverged runs", *map(_name, plan.RECIPES)], map(row, SETTINGS))
 
