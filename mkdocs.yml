@@ -6,8 +6,9 @@ theme:
 nav:
   - index.md
   - Using it:
-      - optax.md
+      - autotune.md
       - auto.md
+      - optax.md
       - edits.md
       - frameworks.md
       - numerics.md
