@@ -9,6 +9,7 @@ nav:
       - autotune.md
       - auto.md
       - optax.md
+      - constraints.md
       - edits.md
       - frameworks.md
       - numerics.md
@@ -16,6 +17,7 @@ nav:
       - algorithm.md
       - misprints.md
       - sharp-bounds.md
+      - extensions.md
       - experiments.md
   - Measurements:
       - benchmark.md

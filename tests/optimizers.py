@@ -53,6 +53,18 @@ def _muon_on_every_kernel(total_steps, weight_decay):
     return vcftrl.auto_muon(total_steps, weight_decay=weight_decay, matrices=True)
 
 
+def _clip_matrices(params):
+    def clip(x):
+        return jnp.clip(x, -1, 1) if x.ndim > 1 and not jnp.iscomplexobj(x) else x
+
+    return jax.tree.map(clip, params)
+
+
+def _boxed(alpha):
+    """The kernel of `example_params` starts on the boundary, and is pushed out."""
+    return vcftrl.constrained(vcftrl.vcftrl(None, alpha, outliers=1), _clip_matrices)
+
+
 ROWS = {
     "global": _vcftrl("global", 2.0, "polynomial"),
     "leaf-estimated": _vcftrl("leaf", None, "adaptive"),
@@ -66,6 +78,7 @@ ROWS = {
     "auto_muon": Row(
         _muon_on_every_kernel, {"total_steps": 2048.0, "weight_decay": 0.0}
     ),
+    "constrained": Row(_boxed, {"alpha": 0.5625}),
 }
 
 # Enough for `auto`, whose first steps are 1e-5 long, to move a bfloat16 weight.

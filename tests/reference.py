@@ -10,14 +10,15 @@ def offset(theta, s_squared, q):
     return theta / (2 * norm) * np.exp(norm / 2 - s_squared / 4 - q)
 
 
-def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial"):
+def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial", outliers=0):
     """Yields (ℓ, θ, S², Q) after each gradient."""
     grads = np.asarray(grads, np.float64)
     theta, s_squared, q = np.zeros_like(grads[0]), 4.0, 0.0
-    seen, largest = 0.0, 0.0
+    seen, norms = 0.0, [0.0] * (outliers + 1)
     for t, grad in enumerate(grads, start=1):
         norm = np.linalg.norm(grad)
-        largest = max(largest, norm)
+        largest = max(norms[-1 - outliers], norm)
+        norms = sorted([*norms, norm])[1:]
         bound = largest if grad_bound is None else grad_bound
         if norm > bound:
             grad = grad * bound / norm
@@ -36,7 +37,7 @@ def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial"):
         yield ell, theta, s_squared, q
 
 
-def offsets(grads, grad_bound, alpha=0.55, *, schedule="polynomial", initial_scale=1.0):
+def offsets(grads, grad_bound, alpha=0.55, *, initial_scale=1.0, **options):
     """Returns x_2 − x_0, x_3 − x_0, … for one block."""
-    states = rounds(grads, grad_bound, alpha, schedule)
+    states = rounds(grads, grad_bound, alpha, **options)
     return initial_scale * np.array([offset(*state[1:]) for state in states])

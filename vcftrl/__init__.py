@@ -9,6 +9,7 @@ from vcftrl._auto import auto
 from vcftrl._auto_muon import auto_muon
 from vcftrl._autotune import autotune
 from vcftrl._averaging import averaged_params, track_average
+from vcftrl._constrained import constrained
 from vcftrl._diagnostics import Diagnostics, diagnostics, learning_rate
 from vcftrl._ftrl import rescaled_ftrl
 from vcftrl._matrices import matrix_axes
@@ -26,6 +27,7 @@ __all__ = [
     "auto_muon",
     "autotune",
     "averaged_params",
+    "constrained",
     "diagnostics",
     "experiments",
     "learning_rate",

@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from vcftrl import _matrices, _tuner
-from vcftrl._numerics import _leaves
+from vcftrl._numerics import _arguments, _leaves
 
 
 def _warn_if_schedule_free(state: optax.OptState) -> None:
@@ -81,11 +81,9 @@ def autotune(
         Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
         Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            "optimizer must be an Optax optimizer built with learning rate 1, such as "
-            f"optax.adam(1.0); got {optimizer!r}."
-        )
+    _arguments.check_optimizer(
+        optimizer, "built with learning rate 1, such as optax.adam(1.0)"
+    )
     base = optax.with_extra_args_support(optimizer)
     settings = _tuner.Settings(total_steps, schedule, max_step_size)
     settings.check()

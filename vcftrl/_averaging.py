@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl._numerics import _arguments, _leaves, _summation
+from vcftrl._numerics import _arguments, _leaves, _rounding, _summation
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import find_state
 
@@ -54,7 +54,7 @@ def _update(given: ArrayLike, params: Tree, state: AverageState) -> AverageState
         state.residual,
     )
     exact = jax.tree.map(jnp.add, old, changes)
-    rounded = jax.tree.map(_round_like, exact, state.average)
+    rounded = jax.tree.map(_rounding.nearest, exact, state.average)
     return AverageState(
         count=jnp.asarray(optax.safe_increment(state.count)),
         phase=_summation.next_phase(state.phase),
@@ -62,12 +62,6 @@ def _update(given: ArrayLike, params: Tree, state: AverageState) -> AverageState
         average=_leaves.cast_like(rounded, state.average),
         residual=jax.tree.map(lambda c, new, o: c - (new - o), changes, rounded, old),
     )
-
-
-def _round_like(value: jax.Array, like: jax.Array) -> jax.Array:
-    # XLA may drop a cast down and up again, but not this.
-    exponent_bits = jnp.finfo(value.dtype).nexp  # fewer would flush subnormals
-    return jax.lax.reduce_precision(value, exponent_bits, jnp.finfo(like.dtype).nmant)
 
 
 def track_average(

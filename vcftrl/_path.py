@@ -90,7 +90,7 @@ def survey(
         lambda tree: (tree, nothing, nothing),
         _leaves.vary_like(state.anchor, nothing),
     )
-    summed = _blocks.sums(jax.tree.map(jnp.multiply, grads, anchor))
+    summed = _blocks.dots(grads, anchor)
     reading = _watch.Reading(
         gauge=_blocks.norms("leaf", jax.tree.map(jnp.subtract, sight.points, anchor)),
         norm=norm,
@@ -127,7 +127,7 @@ def _survey_blind(state: PathState, grads: Tree) -> Survey:
     )
     watch = _watch.forget(state.watch, state.watch.mode != SUMMING)
     return Survey(
-        slopes=_blocks.sums(jax.tree.map(jnp.multiply, grads, anchor)),
+        slopes=_blocks.dots(grads, anchor),
         offsets=anchor,
         state=state._replace(anchor=anchor, watch=watch),
         is_summing=jax.tree.map(lambda _: True, anchor),

@@ -175,7 +175,7 @@ def _settle(
     survey = _path.survey(state.path, inputs.grads, sight, done)
     pulls = _weight_decay.pulls(strengths, inputs.points, like)
     pulled = jax.tree.map(_weight_decay.pulled, direction, pulls)
-    outward = _dots(pulled, survey.offsets)
+    outward = _blocks.dots(pulled, survey.offsets)
     slopes = jnp.where(live, _backed(survey.slopes, outward, gauges), 0)
 
     # Bets are on the size of a step, so that they do not depend on the base's units.
@@ -194,7 +194,7 @@ def _settle(
 
     pushes = decayed * outward + jnp.square(decayed * norms)
     # Once the rate has grown, the sign was right. Later steps may climb against decay.
-    climb = jnp.sum(_dots(inputs.grads, direction))
+    climb = jnp.sum(_blocks.dots(inputs.grads, direction))
     climb = jnp.where(_falling.has_grown(falling), 0, climb)
     phase = _summation.phase_after(falling.learner.step)
     return _rounding.as_updates(move, grads, coarse, phase), TunerState(
@@ -260,10 +260,6 @@ def _move(
 ) -> jax.Array:
     move = rate * direction
     return move if pull is None else move - _weight_decay.shrinkage(rate, pull)
-
-
-def _dots(first: Tree, second: Tree) -> jax.Array:
-    return _blocks.sums(jax.tree.map(jnp.multiply, first, second))
 
 
 def _zero_unless(flag: jax.Array, tree: Tree) -> Tree:

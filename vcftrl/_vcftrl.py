@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -25,6 +26,10 @@ from vcftrl._numerics._leaves import Tree
 from vcftrl._rates import AdaptiveState
 from vcftrl._report import Diagnostics, Reporter
 
+# `optax.inject_hyperparams` would add a Python int to the state that it keeps, and
+# states saved without one would no longer fit. It leaves a NumPy scalar alone.
+_ZERO = np.int64(0)
+
 
 @Reporter.register
 class VCFTRLState(NamedTuple):
@@ -41,9 +46,10 @@ class VCFTRLState(NamedTuple):
         return self.ftrl.count
 
     def report(self) -> Diagnostics:
-        rates = functools.partial(_rates.current, self.schedule_state, self.bound)
+        bound = _rates.ranked(self.bound)[-1]
+        rates = functools.partial(_rates.current, self.schedule_state, bound)
         return self.ftrl.report(rates)._replace(
-            grad_bound=_blocks.largest(self.bound), clipped_steps=self.clipped_steps
+            grad_bound=_blocks.largest(bound), clipped_steps=self.clipped_steps
         )
 
     def learning_rate(self) -> jax.Array:
@@ -59,20 +65,25 @@ class _Settings:
     grad_bound: ArrayLike | None
     alpha: ArrayLike
     schedule_name: str | None = dataclasses.field(metadata={"static": True})
+    outliers: int | None = dataclasses.field(metadata={"static": True})
 
 
 @jax.jit
 def _init(settings: _Settings, params: Tree) -> VCFTRLState:
     ftrl = _ftrl.start(settings.regularizer, params)
     blocks, dtype = settings.regularizer.blocks, ftrl.max_grad_norm.dtype
+    if settings.outliers is None and settings.grad_bound is None:
+        raise TypeError(
+            "outliers sets the size of the state, so init cannot take a traced value. "
+            "With optax.inject_hyperparams, pass static_args='outliers'."
+        )
+    zeros = functools.partial(_blocks.zeros, blocks, ftrl.theta)
     return VCFTRLState(
         ftrl=ftrl,
-        bound=_blocks.zeros(blocks, ftrl.theta)
+        bound=_rates.first_estimate(settings.outliers or 0, zeros)
         if settings.grad_bound is None
         else as_real(settings.grad_bound, dtype),
-        schedule_state=AdaptiveState(
-            _blocks.zeros(blocks, ftrl.theta), as_real(settings.alpha, dtype)
-        )
+        schedule_state=AdaptiveState(zeros(), as_real(settings.alpha, dtype))
         if settings.schedule_name == "adaptive"
         else jnp.zeros((), dtype),
         clipped_steps=jnp.zeros((), jnp.int32),
@@ -114,6 +125,7 @@ def vcftrl(
     schedule: Literal["polynomial", "adaptive"] | optax.ScalarOrSchedule = "polynomial",
     blocks: Blocks = "global",
     initial_scale: ArrayLike = 1.0,
+    outliers: SupportsIndex = _ZERO,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Algorithm 1: FTRL with rescaled gradients and the linearithmic regularizer.
 
@@ -139,7 +151,8 @@ def vcftrl(
     Args:
         grad_bound: G, a bound on the norm of each block's gradient. A larger gradient
             is clipped to G and counted. `None` uses the largest norm so far, which
-            makes the iterates independent of the loss's scale but has no theorem.
+            makes the iterates independent of the loss's scale. With one block they
+            still converge almost surely, but the paper's rates are lost.
         alpha: The exponent of the two named schedules, in (1/2, 1].
         schedule: $a_t$. `"polynomial"` is $t^{-\alpha}$. `"adaptive"` is
             $(2 + \sum_{i<t} \|g_i\|^2 / G^2)^{-\alpha}$, with each term under the G of
@@ -149,6 +162,9 @@ def vcftrl(
             each leaf (`"leaf"`) or on each real coordinate (`"coordinate"`).
         initial_scale: ε. Lower it when the minimizer is much nearer than 1, as in
             fine-tuning.
+        outliers: With `grad_bound=None`, how many of the largest norms to leave out of
+            the estimate of G; none by default. Pass 1 if one freak gradient must not
+            shorten all later steps. Each costs a number for each block.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.
@@ -175,7 +191,8 @@ def vcftrl(
     _rates.check_schedule(schedule)
     name = schedule if isinstance(schedule, str) else None
     regularizer = Linearithmic.checked(initial_scale, blocks)
-    settings = _Settings(regularizer, grad_bound, alpha, name)
+    count = _rates.checked_outliers(outliers, grad_bound)
+    settings = _Settings(regularizer, grad_bound, alpha, name, count)
 
     def init(params: optax.Params) -> VCFTRLState:
         state = _init(settings, _leaves.checked_params(params))
@@ -203,10 +220,13 @@ def _check_layout(settings: _Settings, state: VCFTRLState) -> None:
     is_adaptive = isinstance(state.schedule_state, AdaptiveState)
     needs_own_bounds = settings.grad_bound is None and blocks != "global"
     bounds_like = state.ftrl.regularizer_state.q if needs_own_bounds else 0.0
+    *left_out, bound = _rates.ranked(state.bound)
     for name, fits in {
         "blocks": blocks == settings.regularizer.blocks,
         "schedule": is_adaptive == (settings.schedule_name == "adaptive"),
-        "grad_bound": _shapes(state.bound) == _shapes(bounds_like),
+        "grad_bound": _shapes(bound) == _shapes(bounds_like)
+        and not (left_out and settings.grad_bound is not None),
+        "outliers": settings.outliers in (len(left_out), None),
     }.items():
         if not fits:
             raise ValueError(

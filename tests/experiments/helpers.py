@@ -11,6 +11,11 @@ def run_on_one_device(*args, **options):
     return run(*args, devices=jax.devices()[:1], **options)
 
 
+def high_estimate(samples):
+    """The mean over seeds plus four standard errors, at each recorded step."""
+    return samples.mean(axis=0) + 4 * samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+
+
 def downhill(start=0.0, **known):
     """F(x) = −x, on which SGD at rate 1 moves by exactly 1 a step."""
     return Problem(jnp.negative, _minus_one, start, **known)

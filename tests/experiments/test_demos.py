@@ -1,4 +1,4 @@
-"""`python -m vcftrl` and the breast-cancer example."""
+"""`python -m vcftrl` and the examples."""
 
 import os
 import runpy
@@ -94,3 +94,13 @@ def test_breast_cancer_example_explains_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
     with pytest.raises(SystemExit, match="pip install scikit-learn"):
         runpy.run_path(str(EXAMPLE), run_name="__main__")
+
+
+def test_non_negative_example_comes_near_scipys_optimum():
+    path = EXAMPLE.with_name("non_negative.py")
+    output = run_python(f"runpy.run_path({str(path)!r}, None, '__main__')")
+    rows = [line.split(" | ") for line in output.splitlines()[2:]]
+    best, *losses, one_block = (float(row[1]) for row in rows)
+    assert len(losses) == 5
+    assert all(best < loss < 1.01 * best for loss in losses)
+    assert best < one_block < 1.1 * best

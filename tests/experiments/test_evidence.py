@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import vcftrl
-from tests.experiments.helpers import run_on_one_device
+from tests.experiments.helpers import high_estimate, run_on_one_device
 from vcftrl import theory
 from vcftrl.experiments import Problem, cauchy, moats, pseudo_huber, terraces
 
@@ -36,11 +36,6 @@ def sharp(result, alpha, iterate):
         rates, problem.distance, problem.grad_bound, iterate=iterate
     )
     return bound[result.steps - 1]
-
-
-def high_estimate(samples):
-    """The mean over seeds plus four standard errors, at each recorded step."""
-    return samples.mean(axis=0) + 4 * samples.std(axis=0, ddof=1) / len(samples) ** 0.5
 
 
 @pytest.mark.parametrize("distance", DISTANCES)

@@ -9,6 +9,7 @@ import pytest
 import vcftrl
 from tests.optimizers import (
     LONG_ENOUGH,
+    ROWS,
     assert_close,
     assert_equal,
     assert_same_run,
@@ -49,6 +50,12 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
     _, expected = updates_of(widen(params), widen(grads))
     for dtype in dtypes:
         assert updates[dtype].dtype == dtype
+        if row is ROWS["constrained"] and updates[dtype].itemsize == 2:
+            # Each update makes up for the last one's rounding, so only one error stays.
+            sums = (np.cumsum(np.float64(u[dtype]), 0) for u in (updates, expected))
+            last_bit = float(jnp.finfo(dtype).eps) * np.abs(expected[dtype]).max()
+            assert_close(*sums, rtol=0, atol=last_bit)
+            continue
         rtol = max(float(jnp.finfo(dtype).eps), 1e-5)
         assert_close(updates[dtype], expected[dtype], rtol=rtol, atol=1e-7)
     floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]

@@ -22,7 +22,10 @@ CALLS = {
     "bregman": (partial(theory.bregman_divergence, 1.0, 2.0), STATE),
     "average": (theory.average_iterate_bound, RUN),
     "last": (theory.last_iterate_bound, RUN),
-    "adaptive": (theory.adaptive_bound, {**RUN, "smoothness": 1.0, "noise_std": 0.5}),
+    "adaptive": (
+        theory.adaptive_bound,
+        {**RUN, "smoothness": 1.0, "noise_std": 0.5, "minimizer_grad_norm": 0.25},
+    ),
     "regularizer": (
         lambda **arguments: theory.regularizer_bounds(**arguments).s,
         {"distance": 3.0, "alpha": 0.625},
@@ -32,6 +35,10 @@ CALLS = {
         partial(theory.sharp_bound, RATES, iterate="last"),
         {**PROBLEM, "initial_scale": 0.5},
     ),
+    "bounded": (
+        partial(theory.bounded_set_bound, RATES),
+        {**PROBLEM, "diameter": 4.0, "first_grad_norm": 1.0, "outliers": 4.0},
+    ),
     "sgd": (partial(theory.sgd_bound, RATES, iterate="last"), PROBLEM),
 }
 JUST_OUTSIDE = {
@@ -39,7 +46,9 @@ JUST_OUTSIDE = {
     "alpha": 0.5,
     "x": -np.inf,
     "theta": -np.inf,
-    **dict.fromkeys(["s", "grad_bound", "initial_scale"], 0.0),
+    **dict.fromkeys(["s", "grad_bound", "initial_scale", "first_grad_norm"], 0.0),
+    **dict.fromkeys(["diameter", "minimizer_grad_norm"], -1e-9),
+    "outliers": 0.5,
     **dict.fromkeys(["q", "distance", "smoothness", "noise_std", "divergence"], -1e-9),
 }
 each_call = pytest.mark.parametrize(("function", "good"), CALLS.values(), ids=CALLS)
@@ -84,6 +93,12 @@ def sharp(rates, distance=1.0, iterate="last"):
     return theory.sharp_bound(rates, distance, 1.0, iterate=iterate)
 
 
+def bounded(diameter, floor):
+    return theory.bounded_set_bound(
+        RATES, 1, 1, diameter=diameter, first_grad_norm=floor
+    )
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -95,6 +110,8 @@ def sharp(rates, distance=1.0, iterate="last"):
         (lambda: theory.bregman_divergence([1, 2], [1], 2, 0), "of one length"),
         (lambda: theory.bregman_divergence([np.nan], [1], 2, 0), "u must be finite"),
         (lambda: theory.sgd_bound([-1], 1, 1, iterate="last"), "rates must be non-neg"),
+        (lambda: bounded(0.9, 1), "distance must be at most diameter"),
+        (lambda: bounded(1, 1.1), "first_grad_norm must be at most grad_bound"),
         (lambda: sharp([1.5]), r"rates must be in \[0, 1\]"),
         (lambda: sharp([]), "rates must hold"),
         (lambda: sharp(0.5), "rates must hold"),

@@ -80,6 +80,14 @@ def check_choice(
         raise ValueError(f"{name} must be one of {listed}{alternative}; got {value!r}.")
 
 
+def check_optimizer(optimizer: Any, wanted: str) -> None:
+    """Raises unless `optimizer` has the two methods, as `optax.MultiSteps` does too."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an Optax optimizer {wanted}; got {optimizer!r}."
+        )
+
+
 def is_concrete_zero(value: ArrayLike) -> bool:
     """Returns whether a scalar is known to be 0 while tracing."""
     # Under jit, comparing even a concrete JAX array would give a traced result.

@@ -55,6 +55,11 @@ def sums(tree: Tree) -> jax.Array:
     return jnp.stack(totals) if totals else zeros("leaf", tree)
 
 
+def dots(first: Tree, second: Tree) -> jax.Array:
+    """Returns a vector with the inner product of each pair of leaves."""
+    return sums(jax.tree.map(jnp.multiply, first, second))
+
+
 def checksums(tree: Tree, wanted: jax.Array) -> jax.Array:
     """Returns a vector with a hash of each leaf's bits if `wanted`, and else zeros."""
     leaves = jax.tree.leaves(jax.lax.stop_gradient(tree))

@@ -88,6 +88,13 @@ def working_copy(tree: Tree, name: str, template: Tree) -> Tree:
     return jax.tree.map(convert, tree, template)
 
 
+def widened(tree: Tree) -> Tree:
+    """Returns `tree` with float32 in place of half precision."""
+    return jax.tree.map(
+        lambda x: x.astype(jnp.float32) if is_half_precision(x) else x, tree
+    )
+
+
 def working_zeros(params: Tree) -> Tree:
     """Returns real zeros of at least float32, sharded as `params` is."""
 

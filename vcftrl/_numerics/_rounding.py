@@ -70,6 +70,13 @@ def _flat_indices(like: jax.Array) -> jax.Array:
     return indices
 
 
+def nearest(value: jax.Array, like: jax.Array) -> jax.Array:
+    """Rounds `value` to the precision of `like`, and keeps its dtype."""
+    # XLA may drop a cast down and up again, but not this.
+    exponent_bits = jnp.finfo(value.dtype).nexp  # fewer would flush subnormals
+    return jax.lax.reduce_precision(value, exponent_bits, jnp.finfo(like.dtype).nmant)
+
+
 def within_range(
     move: Tree, offsets: Tree, largest_finite: float
 ) -> tuple[Tree, jax.Array]:

@@ -6,8 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from vcftrl.experiments import _arguments
+
+_SOLVER_ERROR = 1e-2  # relative; enough for a minimizer that is rounded to bfloat16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +32,9 @@ class Problem:
         noise_std: $\sigma$, with $\mathbb{E}\|g - \nabla F\|^2 \le \sigma^2$.
         gap: `gap(params)` is $F - F^*$. Give it where subtracting
             `objective(minimizer)` would lose digits or where only $F^*$ is known.
+        projection: The Euclidean projection on a closed convex set, for minimizing $F$
+            on that set. The start is projected, `minimizer` is the set's, and `run`
+            wraps each optimizer in `vcftrl.constrained`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -49,6 +55,7 @@ class Problem:
     smoothness: float | None = None
     noise_std: float | None = None
     gap: Callable[[Any], jax.Array] | None = None
+    projection: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         self._convert("objective", _function)
@@ -60,11 +67,14 @@ class Problem:
             ("smoothness", _arguments.non_negative),
             ("noise_std", _arguments.non_negative),
             ("gap", _function),
+            ("projection", _function),
         ):
             if getattr(self, name) is not None:
                 self._convert(name, convert)
         if self.minimizer is not None:
             _arguments.check_shaped_like_start("minimizer", self.minimizer, self.start)
+        if self.projection is not None:
+            self._move_into(self.projection)
 
     @property
     def distance(self) -> float:
@@ -72,6 +82,24 @@ class Problem:
         if self.minimizer is None:
             raise ValueError("The distance is unknown: give the Problem a minimizer.")
         return float(np.linalg.norm(flatten(self.minimizer) - flatten(self.start)))
+
+    def _move_into(self, projection: Callable[[Any], Any]) -> None:
+        def project(name: str, point: Any) -> Any:
+            projected = projection(point)
+            _arguments.check_shaped_like_start(f"projection({name})", projected, point)
+            projected = optax.tree.cast_like(projected, point)
+            return _arguments.point(f"projection({name})", projected)
+
+        self._convert("start", project)
+        if self.minimizer is None:
+            return
+        given = flatten(self.minimizer)
+        excess = np.linalg.norm(flatten(project("minimizer", self.minimizer)) - given)
+        if excess > _SOLVER_ERROR * (np.linalg.norm(given) + self.distance):
+            raise ValueError(
+                f"minimizer lies {excess:.3g} outside the set that projection keeps "
+                "to. Give the minimizer on that set, or None."
+            )
 
     def _convert(self, name: str, convert: Callable[[str, Any], Any]) -> None:
         object.__setattr__(self, name, convert(name, getattr(self, name)))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from vcftrl import averaged_params, track_average
+from vcftrl import averaged_params, constrained, track_average
 from vcftrl.experiments import _arguments
 from vcftrl.experiments._mapping import over_devices, over_seeds, vmap_sharing_work
 from vcftrl.experiments._problem import Problem
@@ -33,15 +33,20 @@ class Oracle(NamedTuple):
     stochastic_gradient: Partial
     gap: Partial | None
     minimizer: Any
+    projection: Partial | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Oracle":
-        gap = None if problem.gap is None else _as_pytree(problem.gap)
+        gap, projection = (
+            None if function is None else _as_pytree(function)
+            for function in (problem.gap, problem.projection)
+        )
         return cls(
             _as_pytree(problem.objective),
             _as_pytree(problem.stochastic_gradient),
             gap,
             problem.minimizer,
+            projection,
         )
 
 
@@ -71,13 +76,15 @@ def seed_keys(seed: int, count: int) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnames="setup")
-def begin(setup: Setup, keys: np.ndarray, start: Any) -> SeedState:
+def begin(
+    setup: Setup, keys: np.ndarray, start: Any, projection: Partial | None
+) -> SeedState:
     """The seeds at step 1."""
 
     def one(key: jax.Array, start: Any) -> SeedState:
         point = _widen(start)
         average = _include(track_average().init(point), point, _weight(setup, 0))
-        return SeedState(key, start, setup.optimizer.init(start), average)
+        return SeedState(key, start, _optimizer(setup, projection).init(start), average)
 
     return jax.tree.map(_strongly_typed, over_seeds(one, setup.mesh, keys, start))
 
@@ -162,7 +169,7 @@ def _step(
     _arguments.check_shaped_like_start("stochastic_gradient", grad, params)
     grad = jax.tree.map(lambda g, x: jnp.asarray(g, x.dtype), grad, params)
     # Line searches need the value. For the rest, the compiler deletes it.
-    updates, state = optax.with_extra_args_support(setup.optimizer).update(
+    updates, state = _optimizer(setup, oracle.projection).update(
         grad,
         state,
         params,
@@ -171,6 +178,14 @@ def _step(
         value_fn=oracle.objective,
     )
     return optax.apply_updates(params, updates), state
+
+
+def _optimizer(
+    setup: Setup, projection: Partial | None
+) -> optax.GradientTransformationExtraArgs:
+    if projection is None:
+        return optax.with_extra_args_support(setup.optimizer)
+    return constrained(setup.optimizer, projection)
 
 
 def _weight(setup: Setup, count: ArrayLike) -> jax.Array:

@@ -47,7 +47,8 @@ def run(
     Args:
         problem: What to minimize.
         optimizer: Any Optax optimizer. One that asks for `value`, `grad` or
-            `value_fn` gets the exact objective and the stochastic gradient.
+            `value_fn` gets the exact objective and the stochastic gradient. If the
+            problem has a projection, it is wrapped in `vcftrl.constrained`.
         steps: The last $T$.
         seeds: The number of independent runs.
         seed: Selects the noise. The key for run $i$ at step $t$ depends only on `seed`,
@@ -92,7 +93,7 @@ def run(
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:seeds], wanted)
 
     with _progress_bar(steps, progress) as report:
-        state = _programs.begin(setup, keys, problem.start)
+        state = _programs.begin(setup, keys, problem.start, oracle.projection)
         at_start = measure(state, keep=False)[0].objective[0]
         if not np.isfinite(at_start):
             raise ValueError(

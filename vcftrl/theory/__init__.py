@@ -13,7 +13,7 @@ from vcftrl.theory._lemmas import (
     regularizer_bounds,
 )
 from vcftrl.theory._psi import psi, psi_derivative, psi_star, psi_star_derivative
-from vcftrl.theory._schedule_bounds import sgd_bound, sharp_bound
+from vcftrl.theory._schedule_bounds import bounded_set_bound, sgd_bound, sharp_bound
 from vcftrl.theory._steps import steps_needed
 from vcftrl.theory._theorems import (
     adaptive_bound,
@@ -25,6 +25,7 @@ __all__ = [
     "RegularizerBounds",
     "adaptive_bound",
     "average_iterate_bound",
+    "bounded_set_bound",
     "bregman_divergence",
     "iterate_norm_bound",
     "last_iterate_bound",

@@ -25,6 +25,10 @@ from vcftrl.theory._psi import regret_bound
 Iterate = Literal["average", "weighted", "last"]
 
 _UNIT_INTERVAL = Domain("in [0, 1]", lambda v: (v >= 0) & (v <= 1))
+_COUNT = Domain(
+    "a whole number of at least 0",
+    lambda v: NON_NEGATIVE.contains(v) & (v == np.floor(v)),
+)
 
 
 def sharp_bound(
@@ -90,6 +94,68 @@ def sharp_bound(
             scale * (3 / 4 + regret_bound(2 * distance / scale, gamma) / 2)
         ),
     )
+
+
+def bounded_set_bound(
+    rates: ArrayLike,
+    distance: ArrayLike,
+    grad_bound: ArrayLike,
+    *,
+    diameter: ArrayLike,
+    first_grad_norm: ArrayLike,
+    outliers: ArrayLike = 0,
+    initial_scale: ArrayLike = 1.0,
+) -> Floats:
+    r"""This project's bound for an optimizer that is not told $G$, on a bounded set.
+
+    It is for `vcftrl.constrained` around `vcftrl.vcftrl(None)` with one block, under
+    the assumptions of `sharp_bound` and with its $R$. For $k$ = `outliers` + 1, the
+    expected gap of the $a_t$-weighted mean after each of $1, \dots, T$ steps is at most
+
+    $$G\,\frac{R + k\Delta\,(G/\tau_1 - 1)}{\sum a_t}.$$
+
+    It is not in the paper. A model derived it, and it is not peer reviewed.
+
+    Args:
+        rates: $a_1, \dots, a_T$ in $[0, 1]$ along the last axis.
+        distance: $D = \|x^* - x_0\|$, for a start inside the set.
+        grad_bound: $G$, a true bound on the gradients' norms in the set.
+        diameter: $\Delta \ge D$, the largest distance between two points of the set.
+        first_grad_norm: $\tau_1 \in (0, G]$. On every run, the first $k$ gradients that
+            the inner optimizer is shown must be at least this long.
+        outliers: As in `vcftrl.vcftrl`.
+        initial_scale: $\varepsilon > 0$.
+
+    Returns:
+        One bound for each step count, along the last axis; `inf` before the first
+        positive rate.
+
+    Examples:
+        >>> rates = np.arange(1, 10_001) ** -0.6
+        >>> bound = bounded_set_bound(rates, 10, 2, diameter=20, first_grad_norm=1)
+        >>> print(f"{bound[-1]:.3f}")
+        2.474
+
+    References:
+        The page "Constraints and an unknown G" of the documentation has the proof.
+    """
+    rates, distance, grad_bound, diameter, floor, outliers, scale = checked(
+        rates=(rates, _UNIT_INTERVAL),
+        distance=(distance, NON_NEGATIVE),
+        grad_bound=(grad_bound, POSITIVE),
+        diameter=(diameter, NON_NEGATIVE),
+        first_grad_norm=(first_grad_norm, POSITIVE),
+        outliers=(outliers, _COUNT),
+        initial_scale=(initial_scale, POSITIVE),
+    )
+    _check_at_most("first_grad_norm", floor, "grad_bound", grad_bound)
+    _check_at_most("distance", distance, "diameter", diameter)
+
+    def regret(gamma: Floats) -> Floats:
+        clipping = (outliers + 1) * diameter * (grad_bound - floor) / floor
+        return scale * regret_bound(distance / scale, gamma) + clipping
+
+    return _gap_bound(rates, grad_bound, "weighted", regret, drift=np.zeros_like)
 
 
 def sgd_bound(
@@ -181,4 +247,15 @@ def _check_schedule(rates: Floats, iterate: Iterate) -> None:
         raise ValueError(
             f"rates must not increase for iterate={iterate!r}, but step {index + 2} "
             f"rises from {before} to {after}. iterate='weighted' allows a warm-up."
+        )
+
+
+def _check_at_most(name: str, value: Floats, limit_name: str, limit: Floats) -> None:
+    value, limit = np.broadcast_arrays(value, limit)
+    # A minimizer at the far end of the set may be beyond it by float32's rounding.
+    above = value > limit * (1 + 1e-6)
+    if above.any():
+        raise ValueError(
+            f"{name} must be at most {limit_name}, got {value[above][0]} > "
+            f"{limit[above][0]}."
         )

@@ -96,6 +96,8 @@ def adaptive_bound(
     alpha: ArrayLike,
     smoothness: ArrayLike,
     noise_std: ArrayLike,
+    *,
+    minimizer_grad_norm: ArrayLike = 0.0,
 ) -> Floats:
     r"""Theorem 27: the expectation of a *power* of the mean iterate's gap.
 
@@ -111,6 +113,10 @@ def adaptive_bound(
     upper bound $1 + \psi(D, \sqrt{4 + \Gamma}, \ln(1 + \Gamma/4))$, with
     $\Gamma = 1/(2\alpha - 1)$.
 
+    Under `vcftrl.constrained` it holds with $\sigma^2 + \|\nabla F(x^*)\|^2$ for
+    $\sigma^2$, if $F$ is convex and smooth on all of space. That extension is this
+    project's: derived by a model, and not peer reviewed.
+
     Args:
         steps: $T \ge 1$.
         distance: $D = \|x^* - x_0\|$.
@@ -118,6 +124,7 @@ def adaptive_bound(
         alpha: The schedule's exponent, strictly between 1/2 and 1.
         smoothness: $L \ge 0$, a Lipschitz constant of the gradient.
         noise_std: $\sigma \ge 0$, with $\mathbb{E}\|g - \nabla F\|^2 \le \sigma^2$.
+        minimizer_grad_norm: $\|\nabla F(x^*)\|$, which a constraint can keep above 0.
 
     Returns:
         The bound, for an initial scale of 1. Compare it with the mean of
@@ -133,14 +140,16 @@ def adaptive_bound(
     References:
         Orabona and Pál (2021), Theorem 27.
     """
-    steps, distance, grad_bound, alpha, smoothness, noise_std = _checked(
+    steps, distance, grad_bound, alpha, smoothness, noise_std, pull = _checked(
         steps,
         distance,
         grad_bound,
         alpha,
         smoothness=(smoothness, NON_NEGATIVE),
         noise_std=(noise_std, NON_NEGATIVE),
+        minimizer_grad_norm=(minimizer_grad_norm, NON_NEGATIVE),
     )
+    noise_std = np.hypot(noise_std, pull)
     # In logarithms, since 2^(α/(1−α)) overflows near α = 1 and may multiply L = 0.
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         log_2, log_g = np.log(2), np.log(grad_bound)
