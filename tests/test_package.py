@@ -47,7 +47,7 @@ LAYERS = [
     "_decay _falling _learner _path _watch",
     "_layers _matrices _tuner _weight_decay",
     "_auto _auto_muon _autotune _format_1 _muon",
-    "_averaging _constrained _diagnostics _overhang _upgrade",
+    "_averaging _constrained _diagnostics _overhang _projection _upgrade",
 ]
 HEIGHTS = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -3,19 +3,15 @@
 import warnings
 from typing import Any
 
-import jax
 import optax
 from jax.typing import ArrayLike
 
 from vcftrl import _matrices, _tuner
-from vcftrl._numerics import _arguments, _leaves
+from vcftrl._numerics import _arguments, _leaves, _search
 
 
 def _warn_if_schedule_free(state: optax.OptState) -> None:
-    def is_schedule_free(node: Any) -> bool:
-        return isinstance(node, optax.contrib.ScheduleFreeState)
-
-    if any(map(is_schedule_free, jax.tree.leaves(state, is_schedule_free))):
+    if _search.contains(state, (optax.contrib.ScheduleFreeState,)):
         warnings.warn(
             "A schedule-free optimizer keeps an iterate of its own, which autotune "
             "cannot rescale, so its evaluation parameters will be wrong. For a run "

@@ -1,5 +1,6 @@
 """`constrained`: an optimizer moves a free point z, and the user holds x = P(z)."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,12 +8,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vcftrl import _overhang
-from vcftrl._numerics import _arguments, _blocks, _gradients, _leaves, _summation
+from vcftrl import _overhang, _projection
+from vcftrl._numerics import (
+    _arguments,
+    _blocks,
+    _gradients,
+    _leaves,
+    _search,
+    _summation,
+)
 from vcftrl._numerics._leaves import Tree
 from vcftrl._report import Reporter
-
-Projection = Callable[[Any], Any]
 
 
 class ConstrainedState(NamedTuple):
@@ -20,6 +26,7 @@ class ConstrainedState(NamedTuple):
 
     inner_state: optax.OptState
     overhang: Tree  # z − x, as `_overhang` stores it
+    is_outside: jax.Array  # whether that is more than rounding error
     dropped_steps: jax.Array
 
 
@@ -40,7 +47,7 @@ class _Advance(NamedTuple):
 
 
 def constrained(
-    optimizer: optax.GradientTransformation, projection: Projection
+    optimizer: optax.GradientTransformation, projection: Callable[[Any], Any]
 ) -> optax.GradientTransformationExtraArgs:
     r"""Keeps the parameters in a closed convex set, and keeps the optimizer's bounds.
 
@@ -61,8 +68,8 @@ def constrained(
     are, and is counted in `state.dropped_steps`.
 
     Args:
-        optimizer: One of this package's or Optax's. It sees $z$ as its parameters, in
-            at least float32.
+        optimizer: One of this package's or Optax's, with no line search. It sees $z$ as
+            its parameters, in at least float32.
         projection: The Euclidean projection $P$, from the parameters' tree to one like
             it, such as `optax.projections.projection_simplex`.
 
@@ -86,9 +93,8 @@ def constrained(
         3.0 0.0
 
     References:
-        The reduction is Cutkosky's, *Parameter-free, Dynamic, and Strongly-Adaptive
-        Online Learning*, 2020. The page "Constraints and an unknown G" of the
-        documentation proves what follows from it here.
+        The page "Constraints and an unknown G" of the documentation says which
+        guarantees follow, with proofs.
     """
     _arguments.check_optimizer(optimizer, "such as vcftrl.auto(1000)")
     if not callable(projection):
@@ -99,8 +105,10 @@ def constrained(
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> ConstrainedState:
-        widened, overhang, count = _init(_leaves.checked_params(params))
-        return ConstrainedState(inner.init(widened), overhang, count)
+        widened, state = _init(_leaves.checked_params(params))
+        inner_state = inner.init(widened)
+        _warn_if_unsuited(inner_state)
+        return state._replace(inner_state=inner_state)
 
     def update(
         updates: optax.Updates,
@@ -114,22 +122,41 @@ def constrained(
             )
         params = _leaves.optimized(params, state.overhang)
         # The user's functions run between our jitted parts, and need not be hashable.
-        grads, free, start = _prepare(updates, params, state.overhang)
+        grads, free, start = _prepare(updates, params, state.overhang, state.is_outside)
         moves, inner_state = inner.update(grads, state.inner_state, free, **extra_args)
         free, advance = _advance(start, moves, free)
-        projected = _project(projection, free)
+        projected = _projection.apply(projection, free)
         return _settle(advance, projected, inner_state, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit
-def _init(params: Tree) -> tuple[Tree, Tree, jax.Array]:
-    return _leaves.widened(params), _overhang.zeros(params), jnp.zeros((), jnp.int32)
+def _warn_if_unsuited(state: optax.OptState) -> None:
+    unsuited = (
+        optax.ScaleByBacktrackingLinesearchState,
+        optax.ScaleByZoomLinesearchState,
+        optax.contrib.ScheduleFreeState,
+    )
+    if _search.contains(state, unsuited):
+        warnings.warn(
+            "Inside constrained, a line search or a schedule-free optimizer takes the "
+            "free point for the parameters, and gives a wrong result. Use an optimizer "
+            "with neither, such as vcftrl.auto(total_steps).",
+            stacklevel=3,
+        )
 
 
 @jax.jit
-def _prepare(grads: Tree, params: Tree, overhang: Tree) -> tuple[Tree, Tree, _Start]:
+def _init(params: Tree) -> tuple[Tree, ConstrainedState]:
+    return _leaves.widened(params), ConstrainedState(
+        None, _overhang.zeros(params), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+    )
+
+
+@jax.jit
+def _prepare(
+    grads: Tree, params: Tree, overhang: Tree, is_outside: jax.Array
+) -> tuple[Tree, Tree, _Start]:
     """Returns g̃ and z as the inner optimizer sees them."""
     outside, rest = _overhang.unpack(overhang)
     grads = _leaves.working_copy(grads, "grads", outside)
@@ -137,7 +164,6 @@ def _prepare(grads: Tree, params: Tree, overhang: Tree) -> tuple[Tree, Tree, _St
     free = jax.tree.map(lambda x, r, e: x + (r + e), points, outside, rest)
 
     distance = _norm(outside)
-    is_outside = distance > _rounding_error(free, points)
     divisor = _gradients.infinite_if_zero(jnp.where(is_outside, distance, 0))
     normal = _blocks.multiply("global", 1 / divisor, outside)
     along = jnp.sum(_blocks.dots(grads, normal))
@@ -166,83 +192,47 @@ def _advance(start: _Start, moves: Tree, like: Tree) -> tuple[Tree, _Advance]:
     return _leaves.cast_like(free, like), _Advance(free, farthest, is_good)
 
 
-def _project(projection: Projection, free: Tree) -> Tree:
-    if not jax.tree.leaves(free):
-        return free
-    # A copy of the containers, since the user's function may edit them in place.
-    projected = projection(jax.tree.map(lambda leaf: leaf, free))
-    _leaves.check_inexact(projected, "projection(params)")
-    given, found = _layout(free), _layout(projected)
-    changes = [
-        f"params{path} went from {given.get(path, 'absent')} to "
-        f"{found.get(path, 'absent')}"
-        for path in given | found
-        if given.get(path) != found.get(path)
-    ]
-    before: object = jax.tree.structure(free)
-    after: object = jax.tree.structure(projected)
-    if changes or before != after:
-        detail = "; ".join(changes[:5]) or f"{before} became {after}"
-        raise ValueError(
-            f"projection must return the tree and shapes that it is given: {detail}."
-        )
-    return projected
-
-
-def _layout(tree: Tree) -> dict[str, str]:
-    return {
-        jax.tree_util.keystr(path): "complex " * jnp.iscomplexobj(x) + f"{jnp.shape(x)}"
-        for path, x in jax.tree.leaves_with_path(tree)
-    }
-
-
 @jax.jit
 def _settle(
     advance: _Advance,
-    projected: Tree,
+    projected: _projection.Projected,
     inner_state: optax.OptState,
     grads: Tree,
     state: ConstrainedState,
     params: Tree,
 ) -> tuple[Tree, ConstrainedState]:
-    free = advance.free
-    projected = _leaves.working_copy(projected, "projection(params)", free)
-    outside = jax.tree.map(jnp.subtract, free, projected)
+    points = _leaves.working_copy(projected.tree, "projection(params)", advance.free)
+    outside = jax.tree.map(jnp.subtract, advance.free, points)
+    distance = _norm(outside)
+    error = _projection.rounding_error(advance.free, points, projected.is_touched)
     # Then x was infeasible. Leaving z out there would pin x to the boundary for long.
-    was_outside = _norm(outside) > 2 * advance.farthest + _rounding_error(
-        free, projected
-    )
+    was_outside = (distance > 2 * advance.farthest + error) | jnp.isinf(error)
     outside = jax.tree.map(lambda r: jnp.where(was_outside, 0, r), outside)
-    updates, overhang = _overhang.land(
-        projected, outside, params, grads, state.overhang
-    )
+    updates, overhang = _overhang.land(points, outside, params, grads, state.overhang)
 
-    overflows = jax.tree.map(_overflows, projected, params)
-    is_held = ~_blocks.any_of(overflows)
-    stay = optax.tree.zeros_like(updates), state.overhang
-    updates, overhang = optax.tree.where(
-        is_held & (advance.is_good | was_outside), (updates, overhang), stay
+    # The gradient may be bad just because x is infeasible, as at 0 below a tiny floor.
+    is_far = jax.tree.map(lambda u, x: 2 * _size(u) > _size(x), updates, params)
+    is_due = advance.is_good | was_outside | _blocks.any_of(is_far)
+    fits = ~_blocks.any_of(jax.tree.map(_overflows, updates, params))
+    updates, overhang, is_outside = optax.tree.where(
+        is_due & fits,
+        (updates, overhang, (distance > error) & ~was_outside),
+        (optax.tree.zeros_like(updates), state.overhang, state.is_outside),
     )
     return updates, ConstrainedState(
         _unspoiled(advance.is_good, inner_state, state.inner_state),
         overhang,
-        _summation.count_if(~(advance.is_good & is_held), state.dropped_steps),
+        is_outside,
+        _summation.count_if(~(advance.is_good & fits), state.dropped_steps),
     )
 
 
-def _rounding_error(free: Tree, points: Tree) -> jax.Array:
-    """Returns the length below which z − x has no direction that can be trusted.
-
-    It is 6e-6 of the points' lengths in float32 and 2e-12 in float64: far above the
-    error of Optax's projections, and far below a step that matters.
-    """
-    epsilons = (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(free))
-    return max(epsilons, default=0) ** 0.75 * (_norm(free) + _norm(points))
+def _size(leaf: jax.Array) -> jax.Array:
+    return jnp.abs(leaf).astype(jnp.float32)
 
 
-def _overflows(point: jax.Array, param: jax.Array) -> jax.Array:
-    limit = min(float(jnp.finfo(x.dtype).max) for x in (point, param))
-    return ~(jnp.abs(point) <= limit)
+def _overflows(update: jax.Array, param: jax.Array) -> jax.Array:
+    return ~jnp.isfinite((param.astype(update.dtype) + update).astype(param.dtype))
 
 
 def _unspoiled(is_good: jax.Array, new: Any, old: Any) -> optax.OptState:

@@ -50,7 +50,12 @@ def land(
 
     def move(target: jax.Array, point: jax.Array, *dtypes: jax.Array) -> jax.Array:
         param, update = dtypes
-        return _rounding.nearest(_rounding.nearest(target, param) - point, update)
+        target = _rounding.nearest(target, param)
+        move = _rounding.nearest(target - point, update)
+        # Rounding must not carry a coordinate past a bound, or from a floor to 0.
+        beyond = jnp.sign(move) * (_rounding.nearest(point + move, param) - target)
+        shorter = move * (1 - float(jnp.finfo(update.dtype).eps))
+        return jnp.where(beyond > 0, _rounding.nearest(shorter, update), move)
 
     def store(old: jax.Array, param: jax.Array, *arrays: jax.Array) -> jax.Array:
         outside, target, point, move = arrays

@@ -94,7 +94,13 @@ def _take(unread: dict[Address, Any], address: Address, like: Any) -> jax.Array:
             f"{np.shape(like)}. Pass the optimizer state alone, and build the "
             "optimizer and the parameters as they were built then."
         )
-    array = jnp.asarray(value, jnp.result_type(like))
+    dtypes = jnp.result_type(value), jnp.result_type(like)
+    if jnp.uint32 in dtypes and any(jnp.issubdtype(d, jnp.floating) for d in dtypes):
+        raise ValueError(
+            f"saved has {dtypes[0]} at {'/'.join(address)}, where like has "
+            f"{dtypes[1]}. Make like from parameters of the dtypes that they had then."
+        )
+    array = jnp.asarray(value, dtypes[1])
     sharding = getattr(like, "sharding", None)
     is_placed = sharding is not None and getattr(like, "committed", True)
     return jax.device_put(array, sharding) if is_placed else array

@@ -151,8 +151,8 @@ def vcftrl(
     Args:
         grad_bound: G, a bound on the norm of each block's gradient. A larger gradient
             is clipped to G and counted. `None` uses the largest norm so far, which
-            makes the iterates independent of the loss's scale. With one block they
-            still converge almost surely, but the paper's rates are lost.
+            makes the iterates independent of the loss's scale. The paper's rates are
+            then lost, but with one block and bounded gradients Theorem 2 still holds.
         alpha: The exponent of the two named schedules, in (1/2, 1].
         schedule: $a_t$. `"polynomial"` is $t^{-\alpha}$. `"adaptive"` is
             $(2 + \sum_{i<t} \|g_i\|^2 / G^2)^{-\alpha}$, with each term under the G of
@@ -164,7 +164,8 @@ def vcftrl(
             fine-tuning.
         outliers: With `grad_bound=None`, how many of the largest norms to leave out of
             the estimate of G; none by default. Pass 1 if one freak gradient must not
-            shorten all later steps. Each costs a number for each block.
+            shorten all later steps. Each costs a number for each block, and
+            `diagnostics` shows G and the step size as 0 for that many first steps.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.

@@ -162,7 +162,7 @@ def test_without_g_rare_large_gradients_give_a_huge_gap(x64):
         return p * (optax.huber_loss(mean) - best * mean + best**2 / 2)
 
     guarantee = theory.sharp_bound(rates, 0.5, 1.0, iterate="weighted")[-1]
-    assert gap(1.0) < guarantee < 0.07
+    assert gap(1.0) < guarantee == pytest.approx(0.062, abs=5e-4)
     assert_allclose(gap(None), 1.1e4, rtol=0.05)
 
 
@@ -183,6 +183,13 @@ def test_a_problem_starts_in_its_set_and_refuses_a_minimizer_outside_it():
         ValueError, match=r"projection\(start\) must have the structure"
     ):
         dataclasses.replace(problem, projection=jnp.sum)
+
+
+def test_a_gap_that_knows_nothing_of_the_set_is_measured_from_its_minimizer():
+    problem = bowl_in_a_ball(2.0)
+    blind = dataclasses.replace(problem, gap=problem.objective)
+    result = run_on_one_device(blind, optax.sgd(0.1), 1, seeds=1)
+    assert_allclose(result.last.gap, 17**0.5 - 5**0.5, rtol=1e-6)
 
 
 def test_the_runner_takes_an_optimizer_that_is_already_constrained():

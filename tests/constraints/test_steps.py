@@ -142,7 +142,7 @@ def test_a_constraint_that_never_binds_changes_nothing(inner):
     path, state = replay(optimizer, params, grads)
     expected, inner_state = replay(inner, params, grads)
     assert_same_run(path, expected, params)
-    assert optax.tree.size(state) == optax.tree.size((inner_state, params)) + 1
+    assert optax.tree.size(state) == optax.tree.size((inner_state, params)) + 2
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e20])
@@ -179,6 +179,45 @@ def test_a_step_to_no_finite_point_is_dropped(inner, projection, dtype):
     path, state = replay(optimizer, jnp.zeros(2, dtype), -jnp.ones((1, 2), dtype))
     assert_equal(path, 0)
     assert state.dropped_steps == 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "floor"), [("bfloat16", 2**-17), ("float32", 2**-33)]
+)
+def test_a_tiny_floor_is_neither_overshot_nor_missed(dtype, floor):
+    optimizer = vcftrl.constrained(optax.sgd(4.0), lambda x: jnp.maximum(x, floor))
+    grads = jnp.tile(jnp.array([1, 0], dtype), (3, 1))
+    path, _ = replay(optimizer, jnp.ones(2, dtype), grads)
+    assert path.min() == path[-1, 0] == floor
+    # At 0 the gradient of a logarithm or a root is not finite.
+    path, _ = replay(optimizer, jnp.array([0, 1], dtype), grads * jnp.inf)
+    assert_equal(path[0], np.array([floor, 1]))
+
+
+def test_a_start_whose_norm_overflows():
+    optimizer = vcftrl.constrained(optax.sgd(0.5), projections.projection_hypercube)
+    path, _ = replay(optimizer, jnp.array([-1e20]), jnp.array([[-1e20], [-1]]))
+    assert_equal(path[:, 0], np.array([0, 0.5]))
+
+
+def test_a_large_free_leaf_does_not_delay_the_release_of_a_small_one():
+    optimizer = vcftrl.constrained(optax.sgd(0.125), lambda p: [ORTHANT(p[0]), p[1]])
+    grads = [jnp.array([1.0] * 50 + [-1] * 2), jnp.zeros(52)]
+    path, _ = replay(optimizer, [jnp.zeros(()), jnp.array(1e7)], grads)
+    assert path[0][-1] == 0.125
+
+
+@pytest.mark.parametrize("build", [optax.lbfgs, optax.contrib.schedule_free_sgd])
+def test_an_optimizer_that_would_take_z_for_the_parameters(build):
+    with pytest.warns(UserWarning, match="gives a wrong result"):
+        vcftrl.constrained(build(), ORTHANT).init(jnp.ones(2))
+
+
+def test_a_state_for_half_precision_is_not_read_as_floats():
+    optimizer, params = vcftrl.constrained(optax.sgd(1.0), ORTHANT), jnp.ones(2)
+    saved = optimizer.init(params.astype(jnp.bfloat16))
+    with pytest.raises(ValueError, match="uint32 at overhang, where like has float32"):
+        vcftrl.upgrade_state(saved, optimizer.init(params), params)
 
 
 def test_a_step_projects_once_and_may_edit_its_argument():

@@ -38,7 +38,7 @@ def test_released_states_still_open(folder):
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_states_whose_layout_stands_need_no_upgrade(folder):
-    changed = set() if folder == FORMATS[-1] else {"auto", "auto-no-horizon"}
+    changed = {"auto", "auto-no-horizon"} if folder == FORMATS[0] else set()
     saved = upgrading.load_orbax(folder / "orbax")
     for name in saved.keys() - changed:
         fresh = checkpointing.fresh(name)

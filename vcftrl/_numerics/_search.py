@@ -24,6 +24,12 @@ def find_state(state: Any, types: tuple[type, ...], made_by: str) -> Any:
     return unbox(found[0][1])
 
 
+def contains(state: Any, types: tuple[type, ...]) -> bool:
+    """Returns whether `state` has a node of one of `types`."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, types))
+    return any(isinstance(node, types) for node in nodes)
+
+
 def unbox(state: Any) -> Any:
     """Takes off the variables that `nnx.Optimizer` puts around a state's arrays."""
     nnx = sys.modules.get("flax.nnx")

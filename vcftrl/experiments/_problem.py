@@ -33,8 +33,8 @@ class Problem:
         gap: `gap(params)` is $F - F^*$. Give it where subtracting
             `objective(minimizer)` would lose digits or where only $F^*$ is known.
         projection: The Euclidean projection on a closed convex set, for minimizing $F$
-            on that set. The start is projected, `minimizer` is the set's, and `run`
-            wraps each optimizer in `vcftrl.constrained`.
+            on that set. The start is projected, gaps are measured from the set's
+            `minimizer`, and `run` wraps each optimizer in `vcftrl.constrained`.
 
     Examples:
         >>> import jax.numpy as jnp

@@ -206,6 +206,8 @@ def _score(oracle: Oracle, params: Any) -> Measurement:
     gap = distance = None
     if oracle.gap is not None:
         gap = _arguments.scalar_output("gap", oracle.gap(params))
+        if oracle.projection is not None and oracle.minimizer is not None:
+            gap -= oracle.gap(oracle.minimizer)  # it may know nothing of the set
     elif oracle.minimizer is not None:
         gap = objective - oracle.objective(oracle.minimizer)
     if oracle.minimizer is not None:

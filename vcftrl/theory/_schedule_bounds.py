@@ -112,7 +112,7 @@ def bounded_set_bound(
     the assumptions of `sharp_bound` and with its $R$. For $k$ = `outliers` + 1, the
     expected gap of the $a_t$-weighted mean after each of $1, \dots, T$ steps is at most
 
-    $$G\,\frac{R + k\Delta\,(G/\tau_1 - 1)}{\sum a_t}.$$
+    $$G\,\frac{R + k\Delta\,(G/m - 1)}{\sum a_t}.$$
 
     It is not in the paper. A model derived it, and it is not peer reviewed.
 
@@ -121,7 +121,7 @@ def bounded_set_bound(
         distance: $D = \|x^* - x_0\|$, for a start inside the set.
         grad_bound: $G$, a true bound on the gradients' norms in the set.
         diameter: $\Delta \ge D$, the largest distance between two points of the set.
-        first_grad_norm: $\tau_1 \in (0, G]$. On every run, the first $k$ gradients that
+        first_grad_norm: $m \in (0, G]$. On every run, the first $k$ gradients that
             the inner optimizer is shown must be at least this long.
         outliers: As in `vcftrl.vcftrl`.
         initial_scale: $\varepsilon > 0$.
