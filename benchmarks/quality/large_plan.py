@@ -51,6 +51,16 @@ TARGETS = {
     AROUND_MUON: "tuned Muon",
     AROUND_ADAM: REFERENCE,
 }
+# The README's rows: with a horizon, and then without.
+HEADLINE = (
+    AUTO_MUON,
+    "tuned Muon",
+    "fixed-rate Muon",
+    AROUND_ADAM,
+    "Prodigy",
+    OPEN_MUON,
+    "fixed-rate schedule-free AdamW",
+)
 _VARIANTS = Family(variant)
 ABLATED = {name: Method(_VARIANTS, knob, True) for name, knob in ABLATIONS.items()}
 RIVALS = TUNED | USUAL | UNTUNED

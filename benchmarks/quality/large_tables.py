@@ -8,7 +8,14 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from benchmarks.quality.large_plan import ABLATED, AUTO_MUON, OURS, SEEDS, TARGETS
+from benchmarks.quality.large_plan import (
+    ABLATED,
+    AUTO_MUON,
+    HEADLINE,
+    OURS,
+    SEEDS,
+    TARGETS,
+)
 from benchmarks.quality.large_rivals import TUNED
 from benchmarks.quality.protocol import SHARES, Protocol
 from benchmarks.quality.runs import NotRunError
@@ -142,6 +149,30 @@ def costs(bench: Protocol, tasks: Sequence[Task]) -> str:
     )
 
 
+def _headline(bench: Protocol) -> str:
+    def row(name: str) -> list[str]:
+        means = [
+            _with_mean([ratios(bench, task, name) for task in tasks])[-1]
+            for tasks in (DESIGN, SET_ASIDE)
+        ]
+        shares = [
+            finished(lambda seed, task=task: bench.cost(task, name, seed).steps)
+            for task in DESIGN + SET_ASIDE
+        ]
+        medians = [np.median(values) for values in shares if values]
+        halved = f"{sum(share <= 0.5 for share in medians)} of {len(medians)}"
+        is_known = len(medians) == len(shares)
+        return [_label(bench, name), *means, halved if is_known else MISSING]
+
+    header = [
+        "method",
+        "5 design workloads",
+        "3 set aside",
+        "half the steps suffice on",
+    ]
+    return markdown(header, map(row, HEADLINE))
+
+
 def _seconds(bench: Protocol, tasks: Sequence[Task]) -> str:
     return _by_method(
         bench,
@@ -183,7 +214,7 @@ def _workloads(tasks: Sequence[Task]) -> str:
 
 def every_table(bench: Protocol) -> dict[str, str]:
     """Returns the tables by the names that mark their places in the docs."""
-    tables = {"large-ablations": _ablations(bench)}
+    tables = {"large-ablations": _ablations(bench), "headline": _headline(bench)}
     for group, tasks in (("design", DESIGN), ("set-aside", SET_ASIDE)):
         tables[f"large-{group}-workloads"] = _workloads(tasks)
         tables[f"large-{group}-losses"] = losses(bench, tasks)

@@ -53,6 +53,6 @@ def faults() -> list[str]:
     """Runs a few cheap tasks and one shortened workload, and returns what is wrong."""
     checks = _small_tasks() | _large_workload()
     return [fault for fault, passed in checks.items() if not passed] + [
-        f"docs/{page} differs from the saved results: run with --report"
+        f"{page} differs from the saved results: run with --report"
         for page in report.outdated()
     ]

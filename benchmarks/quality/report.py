@@ -16,7 +16,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGES = [
     DOCS / name
     for name in ("auto.md", "autotune.md", "benchmark.md", "large-benchmark.md")
-]
+] + [DOCS.parent / "README.md"]
 
 
 def _every_table() -> dict[str, str]:
