@@ -13,6 +13,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests import compiler
+
+compiler.hurry()
+
 # Tracing makes many objects that JAX's caches keep, so frequent collections waste time.
 gc.set_threshold(100_000, 50, 100)
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,25 +139,25 @@ def minimize(optimizer, loss, params, steps):
     return jax.lax.scan(body, (params, optimizer.init(params)), length=steps)[0]
 
 
-def assert_close(actual, expected, rtol=1e-5, atol=1e-6):
-    def compare(a, b):
-        a, b = np.asarray(a).astype(complex), np.asarray(b).astype(complex)
-        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
+def _widened(tree, like):
+    """Makes one exact array of whatever `tree` has in place of each leaf of `like`."""
+    return jax.tree.map(lambda _, part: np.asarray(part).astype(complex), like, tree)
 
-    jax.tree.map(compare, actual, expected)
+
+def assert_close(actual, expected, rtol=1e-5, atol=1e-6):
+    """Is chex's, except that dtypes may differ and NaN equals nothing."""
+    actual, expected = _widened(actual, actual), _widened(expected, actual)
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(actual))
+    chex.assert_trees_all_close(actual, expected, rtol=rtol, atol=atol)
 
 
 def assert_same_run(actual, expected, start, rtol=1e-5, atol=1e-6):
     """Is `assert_close` on parameters or paths, unless standing still would pass."""
 
     def check_moved(leaf, first):
-        leaf, first = (
-            np.asarray(leaf).astype(complex),
-            np.asarray(first).astype(complex),
-        )
         assert np.any(abs(leaf - first) > 20 * (atol + rtol * abs(leaf)))
 
-    jax.tree.map(check_moved, expected, start)
+    jax.tree.map(check_moved, _widened(expected, expected), _widened(start, expected))
     assert_close(actual, expected, rtol, atol)
 
 

@@ -46,7 +46,7 @@ class AutoStateV2(NamedTuple):
         return Diagnostics(
             step=self.learner.step,
             distance=self.path.distance(),
-            effective_step_size=jnp.max(_learner.step_size_vector(self.learner)),
+            effective_step_size=jnp.max(_learner.step_sizes(self.learner)),
             grad_bound=_blocks.largest(jax.tree.map(_floor_to, self.recent_max)),
             max_grad_norm=self.largest_grad_norm,
             clipped_steps=self.path.short_steps,
@@ -55,7 +55,7 @@ class AutoStateV2(NamedTuple):
         )
 
     def learning_rate(self) -> jax.Array:
-        return self.last_factor * jnp.max(_learner.step_size_vector(self.learner))
+        return self.last_factor * jnp.max(_learner.step_sizes(self.learner))
 
 
 class _Settings(NamedTuple):
@@ -113,7 +113,7 @@ def _update(
     # Always true. Unless G's update waits for the survey that reads G, XLA copies it.
     is_surveyed = survey.state.short_steps >= 0
     step = _step(settings.momentum, live & is_surveyed, done, factor)
-    rates = _learner.step_sizes(learner, like)
+    rates = _blocks.spread("leaf", _learner.step_sizes(learner), like)
     buffers = state.recent_max, state.mean_push
     results = jax.tree.map(
         functools.partial(_move, step), rates, gradient.tree, *buffers, pulls
@@ -157,7 +157,7 @@ def _sight(state: AutoStateV2, params: Tree, points: Tree) -> _path.Sight | None
     return _path.Sight(
         points=points,
         resolutions=_path.resolutions(params, state.last_factor),
-        step_sizes=_learner.step_size_vector(state.learner),
+        step_sizes=_learner.step_sizes(state.learner),
         factor=state.last_factor,
         push=push,
     )

@@ -114,6 +114,8 @@ def auto_muon(
         if strengths is not None:
             _leaves.check_fit(_leaves.optimized(params, like), "params", like)
         base = _base(_matrices.roles(updates, matrices))
-        return _tuner.update(base, settings, strengths, updates, state, params, {})
+        return _tuner.update(
+            base, settings, strengths, updates, state, params, {}, base_skips=True
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -46,7 +46,7 @@ class AutoState(NamedTuple):
         return Diagnostics(
             step=learner.step,
             distance=_blocks.total_norm(self.offset),
-            effective_step_size=jnp.max(_learner.step_size_vector(learner)),
+            effective_step_size=jnp.max(_learner.step_sizes(learner)),
             grad_bound=_blocks.largest(self.bound),
             max_grad_norm=self.max_grad_norm,
             clipped_steps=jnp.zeros_like(self.skipped_steps),

@@ -78,27 +78,11 @@ def update(
     return LearnerState(bettors, bets, best_bets)
 
 
-def step_sizes(state: LearnerState, like: Tree) -> Tree:
-    """Returns η for each leaf of `like`: the whole tree's, with the leaf's brake."""
-    whole, brakes = _whole_and_brakes(state)
-    # Dividing after slicing keeps the leaf's index out of its large kernels, so that
-    # XLA compiles them once for each shape.
-    return jax.tree.map(
-        lambda brake: whole.astype(brake.dtype) / brake,
-        _blocks.spread("leaf", brakes, like),
-    )
-
-
-def step_size_vector(state: LearnerState) -> jax.Array:
-    """Returns the same numbers as a vector."""
-    whole, brakes = _whole_and_brakes(state)
-    return whole / brakes
-
-
-def _whole_and_brakes(state: LearnerState) -> Bets:
+def step_sizes(state: LearnerState) -> jax.Array:
+    """Returns a vector with each leaf's η: the whole tree's, with the leaf's brake."""
     whole, leaves = state.best_bets
     whole = jnp.minimum(whole, LARGEST_RATE)
-    return whole, jnp.clip(whole / (_TOLERATED_LAG * leaves), 1, _STRONGEST_BRAKE)
+    return whole / jnp.clip(whole / (_TOLERATED_LAG * leaves), 1, _STRONGEST_BRAKE)
 
 
 def overflowed(state: LearnerState) -> jax.Array:

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl._numerics import _blocks, _gradients, _leaves
+from vcftrl._numerics import _blocks, _gradients, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
 
 # Chosen on the design workloads of `benchmarks.quality`.
@@ -38,7 +38,11 @@ class MomentsState(NamedTuple):
 
 
 def direction(axes: Axes) -> optax.GradientTransformationExtraArgs:
-    """Returns the optimizer at rate 1, for working copies with these leaves' axes."""
+    """Returns the optimizer at rate 1, for working copies with these leaves' axes.
+
+    A gradient whose squared norm is not finite leaves the state as it is, and gives an
+    update of no meaning.
+    """
     return optax.GradientTransformationExtraArgs(
         functools.partial(_init, axes),
         lambda grads, state, params=None: _update(axes, grads, state),
@@ -62,6 +66,8 @@ def _init(axes: Axes, points: Tree) -> MomentsState:
 @functools.partial(jax.jit, static_argnums=0)
 def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, MomentsState]:
     norms = _blocks.norms("leaf", grads)
+    is_good = jnp.isfinite(jnp.sum(norms * norms))
+    norms = jnp.where(is_good, norms, 0)
     usual_norms, divisors = _normalizer(state, norms)
     scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
     scales = _blocks.spread("leaf", scales, grads)
@@ -82,8 +88,8 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
                 "matrices as then, or call init again."
             )
         if sides is None:
-            return _adam(count, grad, first, second)
-        return *_orthogonalized(sides, count, grad, first), second
+            return _adam(is_good, count, grad, first, second)
+        return *_orthogonalized(sides, is_good, count, grad, first), second
 
     structure: Any = jax.tree.structure(grads)
     trees = scales, grads, state.first_moment, state.second_moment
@@ -92,7 +98,8 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
         jax.tree.unflatten(structure, [result[i] for result in results])
         for i in range(3)
     )
-    samples = optax.safe_increment(state.samples)
+    samples = _summation.count_if(is_good, state.samples)
+    usual_norms = jnp.where(is_good, usual_norms, state.usual_norms)
     return updates, MomentsState(samples, usual_norms, first, second)
 
 
@@ -109,12 +116,20 @@ def _normalizer(state: MomentsState, norms: jax.Array) -> tuple[jax.Array, jax.A
     return usual, jnp.maximum(usual, norms / _CLIP)
 
 
+def _decay(value: float, is_good: jax.Array, grad: jax.Array) -> jax.Array:
+    """Returns a moment's decay, which in a bad step is 1 and so keeps the moment."""
+    return jnp.where(is_good, grad.dtype.type(value), grad.dtype.type(1))
+
+
 @jax.jit
 def _adam(
-    count: jax.Array, grad: jax.Array, first: jax.Array, second: jax.Array
+    is_good: jax.Array,
+    count: jax.Array,
+    grad: jax.Array,
+    first: jax.Array,
+    second: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    # Python floats would be raised to the count's power in float64, if that is on.
-    b1, b2 = map(grad.dtype.type, (_MOMENTUM, _SECOND_MOMENT))
+    b1, b2 = (_decay(value, is_good, grad) for value in (_MOMENTUM, _SECOND_MOMENT))
     adam = optax.scale_by_adam(b1, b2, eps_root=1e-20, nesterov=True)
     update, state = adam.update(grad, optax.ScaleByAdamState(count, first, second))
     return -update, state.mu, state.nu
@@ -122,21 +137,26 @@ def _adam(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _orthogonalized(
-    sides: MuonDimensionNumbers, count: jax.Array, grad: jax.Array, first: jax.Array
+    sides: MuonDimensionNumbers,
+    is_good: jax.Array,
+    count: jax.Array,
+    grad: jax.Array,
+    first: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    muon = optax.contrib.scale_by_muon(
-        beta=grad.dtype.type(_MOMENTUM), weight_dimension_numbers=sides
+    muon = functools.partial(
+        optax.contrib.scale_by_muon, weight_dimension_numbers=sides
     )
     with jax.ensure_compile_time_eval():
-        coefficients = np.asarray(muon.init(None).ns_coeffs, grad.dtype)
+        coefficients = np.asarray(muon().init(None).ns_coeffs, grad.dtype)
     longest = max(math.prod(grad.shape[axis] for axis in side) for side in sides)
 
-    def step(count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
+    def step(beta: Any, count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
         state = optax.contrib.MuonState(count, first, jnp.asarray(coefficients))
-        update, state = muon.update(grad, state)
+        update, state = muon(beta=beta).update(grad, state)
         return -_MATRIX_RMS * longest**0.5 * update, state.mu
 
-    return _with_free_sharding(step, first, count, grad, first)
+    beta = _decay(_MOMENTUM, is_good, grad)
+    return _with_free_sharding(step, first, beta, count, grad, first)
 
 
 def _with_free_sharding(

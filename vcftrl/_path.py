@@ -58,6 +58,7 @@ class Survey(NamedTuple):
     """The path as one step finds it, before that step's move."""
 
     slopes: jax.Array  # ⟨g, x − x_0⟩ for each leaf, as far as it should count
+    outward: jax.Array  # ⟨u, x − x_0⟩ for each leaf, if a direction u was given
     offsets: Tree  # x − x_0
     state: PathState
     is_summing: Tree
@@ -74,23 +75,31 @@ class Survey(NamedTuple):
 
 
 def survey(
-    state: PathState, grads: Tree, sight: Sight | None, done: jax.Array
+    state: PathState,
+    grads: Tree,
+    sight: Sight | None,
+    done: jax.Array,
+    direction: Tree | None = None,
 ) -> Survey:
     """Measures the slopes after `done` steps, with the parameters in sight or not."""
+    vectors = [grads] if direction is None else [grads, direction]
     if sight is None:
-        return _survey_blind(state, grads)
-    watch, modes = state.watch, _blocks.labels(state.watch.mode, state.anchor)
+        return _survey_blind(state, vectors)
+    watch, modes = state.watch, _blocks.entries(state.watch.mode, state.anchor)
     believed, norm = watch.mode >= DUE, _blocks.norms("leaf", sight.points)
     # Under `shard_map` both branches must vary between devices as any input does.
-    nothing = jnp.zeros_like(watch.asked + norm + _blocks.sums(grads))
+    nothing = jnp.zeros_like(watch.asked + norm + sum(map(_blocks.sums, vectors)))
     # Runs whose updates nobody edits skip these passes over the tree.
     anchor, seen, push = jax.lax.cond(
-        believed.any(),
-        lambda tree: _from_start(tree, modes, grads, sight),
-        lambda tree: (tree, nothing, nothing),
+        _blocks.in_any_run(believed),
+        lambda tree: _from_start(tree, modes, vectors, sight),
+        lambda tree: (tree, [nothing] * len(vectors), nothing),
         _leaves.vary_like(state.anchor, nothing),
     )
-    summed = _blocks.dots(grads, anchor)
+    along = [
+        jnp.where(believed, from_start, _blocks.dots(vector, anchor))
+        for vector, from_start in zip(vectors, seen, strict=True)
+    ]
     reading = _watch.Reading(
         gauge=_blocks.norms("leaf", jax.tree.map(jnp.subtract, sight.points, anchor)),
         norm=norm,
@@ -100,11 +109,13 @@ def survey(
         factor=sight.factor,
         push=jnp.where(believed, push, 0),
     )
-    slopes = jnp.where(believed, seen, summed)
-    watch, slopes, is_short = _watch.update(watch, reading, slopes, sight.points, done)
+    watch, slopes, is_short = _watch.update(
+        watch, reading, along[0], sight.points, done
+    )
     short_steps = _summation.count_if(is_short.any(), state.short_steps)
     return Survey(
         slopes=slopes,
+        outward=along[-1],
         offsets=jax.tree.map(
             lambda mode, x, old: jnp.where(mode >= DUE, x - old, old),
             modes,
@@ -116,18 +127,19 @@ def survey(
     )
 
 
-def _survey_blind(state: PathState, grads: Tree) -> Survey:
+def _survey_blind(state: PathState, vectors: list[Tree]) -> Survey:
     """A stored start is of no use without x, so an anchored leaf's path starts anew."""
     is_kept = state.watch.mode != ANCHORED
     anchor = jax.lax.cond(
-        is_kept.all(),
-        lambda tree: tree,
+        _blocks.in_any_run(~is_kept),
         lambda tree: _blocks.multiply("leaf", is_kept, tree),
+        lambda tree: tree,
         _leaves.vary_like(state.anchor, is_kept),
     )
     watch = _watch.forget(state.watch, state.watch.mode != SUMMING)
     return Survey(
-        slopes=_blocks.dots(grads, anchor),
+        slopes=_blocks.dots(vectors[0], anchor),
+        outward=_blocks.dots(vectors[-1], anchor),
         offsets=anchor,
         state=state._replace(anchor=anchor, watch=watch),
         is_summing=jax.tree.map(lambda _: True, anchor),
@@ -135,8 +147,8 @@ def _survey_blind(state: PathState, grads: Tree) -> Survey:
 
 
 def _from_start(
-    anchor: Tree, modes: Tree, grads: Tree, sight: Sight
-) -> tuple[Tree, jax.Array, jax.Array]:
+    anchor: Tree, modes: Tree, vectors: list[Tree], sight: Sight
+) -> tuple[Tree, list[jax.Array], jax.Array]:
     """Stores the start where it is due, and measures along x − start."""
     anchor = jax.tree.map(
         lambda mode, x, old: jnp.where(mode == DUE, x - old, old),
@@ -144,6 +156,15 @@ def _from_start(
         sight.points,
         anchor,
     )
-    seen = jax.tree.map(lambda g, x, x0: g * (x - x0), grads, sight.points, anchor)
-    slopes = _blocks.sums(seen)
-    return anchor, slopes, _leaves.vary_like(sight.push(anchor), slopes)
+    # The second difference is the other way round: XLA writes a shared one to memory.
+    seen = [
+        sign * _blocks.dots(vector, jax.tree.map(jnp.subtract, *ends))
+        for vector, sign, ends in zip(
+            vectors,
+            (1, -1),
+            [(sight.points, anchor), (anchor, sight.points)],
+            strict=False,
+        )
+    ]
+    varying = sum(seen[1:], seen[0])
+    return anchor, *_leaves.vary_like((seen, sight.push(anchor)), varying)

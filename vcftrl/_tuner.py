@@ -111,7 +111,8 @@ def _init(kinds: ArrayLike, params: Tree) -> tuple[Tree, TunerState]:
 class _Inputs(NamedTuple):
     """A step's gradient and parameters in working form."""
 
-    grads: Tree  # 0 if they are bad
+    grads: Tree
+    safe_grads: Tree  # 0 if they are bad
     grad_norms: jax.Array
     is_good: jax.Array
     points: Tree
@@ -125,8 +126,13 @@ def update(
     state: TunerState,
     params: Tree,
     extra_args: dict[str, Any],
+    base_skips: bool = False,
 ) -> tuple[Tree, TunerState]:
-    """Takes a step. `strengths` are those of any weight decay beside the base's."""
+    """Takes a step. `strengths` are those of any weight decay beside the base's.
+
+    A base that skips bad gradients itself can overwrite its state in place. Any other
+    is shown zeros instead, and its old state is held until its update proves finite.
+    """
     like = state.path.anchor
     params = _leaves.optimized_if_any(params, like)
     factor = _arguments.evaluate(settings.schedule, state.falling.learner.step)
@@ -134,8 +140,11 @@ def update(
         state.last_factor.dtype, settings._replace(schedule=factor)
     )
     inputs = _prepare(grads, params, like)
+    shown = inputs.grads if base_skips else inputs.safe_grads
     # Outside our jitted halves, since extra arguments need not be arrays.
-    proposal = base.update(inputs.grads, state.base_state, inputs.points, **extra_args)
+    proposal = base.update(shown, state.base_state, inputs.points, **extra_args)
+    if base_skips:
+        state = state._replace(base_state=proposal[1])
     return _settle(settings, strengths, inputs, proposal, grads, state, params)
 
 
@@ -144,9 +153,9 @@ def _prepare(grads: Tree, params: Tree, like: Tree) -> _Inputs:
     grads = _leaves.working_copy(grads, "grads", like)
     norms = _blocks.norms("leaf", grads)
     is_good = jnp.isfinite(jnp.sum(norms * norms))
-    grads, norms = _zero_unless(is_good, (grads, norms))
+    safe_grads, norms = _zero_unless(is_good, (grads, norms))
     points = None if params is None else _leaves.working_copy(params, "params", like)
-    return _Inputs(grads, norms, is_good, points)
+    return _Inputs(grads, safe_grads, norms, is_good, points)
 
 
 @jax.jit
@@ -161,9 +170,11 @@ def _settle(
 ) -> tuple[Tree, TunerState]:
     like = state.path.anchor
     direction = _leaves.working_copy(proposal[0], "the base's updates", like)
+    direction = jax.tree.map(_leaves.computed_once, direction)
     norms = _blocks.norms("leaf", direction)
     live = inputs.is_good & jnp.isfinite(jnp.sum(norms * norms))
-    direction, norms = _zero_unless(live, (direction, norms))
+    # Sums are masked, and not their terms, which XLA would then write to memory.
+    norms = _zero_unless(live, norms)
     gauges = state.gauges._replace(
         largest_grads=jnp.maximum(state.gauges.largest_grads, inputs.grad_norms),
         largest_updates=jnp.maximum(state.gauges.largest_updates, norms),
@@ -172,11 +183,12 @@ def _settle(
     done = state.falling.learner.step.astype(state.last_factor.dtype)
     factor, pace = _decay.factor_and_pace(settings.total_steps, settings.schedule, done)
     sight = _sight(state, params, inputs.points)
-    survey = _path.survey(state.path, inputs.grads, sight, done)
     pulls = _weight_decay.pulls(strengths, inputs.points, like)
     pulled = jax.tree.map(_weight_decay.pulled, direction, pulls)
-    outward = _blocks.dots(pulled, survey.offsets)
-    slopes = jnp.where(live, _backed(survey.slopes, outward, gauges), 0)
+    survey = _path.survey(state.path, inputs.grads, sight, done, pulled)
+    climb = jnp.sum(_blocks.dots(inputs.grads, direction))
+    slopes, outward, climb = _zero_unless(live, (survey.slopes, survey.outward, climb))
+    slopes = _backed(slopes, outward, gauges)
 
     # Bets are on the size of a step, so that they do not depend on the base's units.
     unit = _one_if_zero(jnp.max(gauges.largest_updates / _blocks.root_sizes(like)))
@@ -184,6 +196,7 @@ def _settle(
         state.falling, gauges.kinds, slopes, pace, settings.max_step_size, unit
     )
     decayed = jnp.where(live, factor * rates, 0)
+    direction = _zero_unless(live, direction)
     move = jax.tree.map(_move, _blocks.spread("leaf", decayed, like), direction, pulls)
 
     coarse, met_ceiling = _rounding.coarse(params, grads), state.met_ceiling
@@ -194,7 +207,6 @@ def _settle(
 
     pushes = decayed * outward + jnp.square(decayed * norms)
     # Once the rate has grown, the sign was right. Later steps may climb against decay.
-    climb = jnp.sum(_blocks.dots(inputs.grads, direction))
     climb = jnp.where(_falling.has_grown(falling), 0, climb)
     phase = _summation.phase_after(falling.learner.step)
     return _rounding.as_updates(move, grads, coarse, phase), TunerState(

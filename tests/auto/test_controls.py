@@ -10,7 +10,14 @@ import vcftrl
 from tests.auto import gan
 from tests.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
 from tests.auto.regression import START, error, train
-from tests.optimizers import assert_close, assert_equal, at, replay, step
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    assert_same_run,
+    at,
+    replay,
+    step,
+)
 
 COSINE = optax.warmup_cosine_decay_schedule(0.0, 1.0, 5, 100)
 
@@ -62,7 +69,7 @@ def test_a_schedules_bad_value_counts_as_zero(bad):
         return replay.__wrapped__(vcftrl.auto(schedule=schedule), PARAMS, GRADS)[0]
 
     paths = jax.vmap(run)(jnp.array([bad, 0.0]))
-    assert_equal(at(paths, 0), at(paths, 1))
+    assert_same_run(at(paths, 0), at(paths, 1), PARAMS, rtol=0, atol=0)
 
 
 def test_injected_controls():

@@ -1,5 +1,6 @@
 """Optax's conventions and wrappers, for every optimizer."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,11 +47,12 @@ def test_unknown_extra_arguments_are_ignored(row):
 @every_optimizer
 @pytest.mark.parametrize("enable_x64", [False, True])
 def test_state_keeps_its_types(strict, row, enable_x64):
-    optimizer, traces = averaged(row()), []
+    optimizer = averaged(row())
+    chex.clear_trace_counter()
 
     @jax.jit
+    @chex.assert_max_traces(1)
     def maybe_step(carry, grads):
-        traces.append(None)
         return jax.lax.cond(
             grads["b"][0] < 10, lambda: step(optimizer, *carry, grads), lambda: carry
         )
@@ -59,12 +61,11 @@ def test_state_keeps_its_types(strict, row, enable_x64):
         carry = first = (PARAMS, optimizer.init(PARAMS))
         for grads in EACH_GRAD:
             carry = maybe_step(carry, grads)
-        assert len(traces) == 1
         _, state = jax.eval_shape(optimizer.update, at(GRADS, 0), first[1], PARAMS)
         for old, new in zip(*map(jax.tree.leaves, (first[1], state)), strict=True):
             assert (old.dtype, old.weak_type) == (new.dtype, new.weak_type)
             assert old.dtype.itemsize <= 4
-        assert_same_run(carry[0], at(path_of(optimizer), -1), PARAMS)
+        assert_same_run(carry[0], at(path_of(row()), -1), PARAMS)
 
 
 @every_optimizer
@@ -193,27 +194,7 @@ def test_donating_parameters_and_a_fresh_state(row):
     for grads in EACH_GRAD:
         carry = donating(optimizer, *carry, grads)
     assert params["w"].is_deleted()
-    assert_same_run(carry[0], at(path_of(optimizer), -1), PARAMS)
-
-
-@pytest.mark.skipif(
-    jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
-)
-@pytest.mark.parametrize(
-    "optimizer",
-    [
-        vcftrl.auto(100),
-        *(vcftrl.vcftrl(g, blocks=b) for g in (1.0, None) for b in ("global", "leaf")),
-    ],
-    ids=["auto", "global", "leaf", "global-estimated", "leaf-estimated"],
-)
-def test_a_donated_step_makes_no_copy_of_the_tree(optimizer):
-    params = [jnp.zeros((500, 200))] * 4
-    donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
-    compiled = donating.lower(
-        optimizer, params, optimizer.init(params), params
-    ).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 4 * params[0].nbytes
+    assert_same_run(carry[0], at(path_of(row()), -1), PARAMS)
 
 
 @every_optimizer
@@ -222,7 +203,7 @@ def test_weights_loaded_after_init_are_the_start(row):
     state = optimizer.init(optax.tree.full_like(PARAMS, 100.0))
     for grads in EACH_GRAD:
         params, state = step(optimizer, params, state, grads)
-    assert_same_run(params, at(path_of(optimizer), -1), PARAMS)
+    assert_same_run(params, at(path_of(row()), -1), PARAMS)
 
 
 def parabola(x):

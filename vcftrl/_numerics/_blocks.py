@@ -21,6 +21,7 @@ Blocks: TypeAlias = Literal["global", "leaf", "coordinate"]
 PerBlock: TypeAlias = Any
 
 CHOICES = get_args(Blocks)
+_FEW_LEAVES = 8
 
 
 def zeros(blocks: Blocks, tree: Tree) -> PerBlock:
@@ -61,27 +62,32 @@ def dots(first: Tree, second: Tree) -> jax.Array:
 
 
 def checksums(tree: Tree, wanted: jax.Array) -> jax.Array:
-    """Returns a vector with a hash of each leaf's bits if `wanted`, and else zeros."""
+    """Returns a vector with a hash of each leaf's bits; anything if not `wanted`."""
+    wanted = in_any_run(wanted)
     leaves = jax.tree.leaves(jax.lax.stop_gradient(tree))
     nothing = jnp.zeros_like(sums(tree), jnp.uint32)
     if not leaves:
         return nothing
     return jax.lax.cond(
         wanted,
-        lambda: jnp.stack([_checksum(x, wanted) for x in leaves]),
+        lambda: jnp.stack([_checksum(x) for x in leaves]),
         lambda: nothing,
     )
 
 
 @jax.jit
-def _checksum(x: jax.Array, wanted: jax.Array) -> jax.Array:
-    def total() -> jax.Array:
-        bits = jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
-        bits = (bits ^ (bits >> 16)).astype(jnp.uint32)
-        return jnp.sum(bits * bits, dtype=jnp.uint32)
-
-    # XLA writes the terms to memory. In branches of their own, leaves share a buffer.
-    return jax.lax.cond(wanted, total, lambda: jnp.zeros_like(jnp.sum(x), jnp.uint32))
+def _checksum(x: jax.Array) -> jax.Array:
+    bits = jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
+    bits = (bits ^ (bits >> 16)).astype(jnp.uint32)
+    terms, zero = bits * bits, np.uint32(0)
+    # In two parts, because XLA writes the terms of a single integer sum to memory.
+    halves, remainders = jax.lax.reduce(
+        (terms >> 1, terms & 1),
+        (zero, zero),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        tuple(range(x.ndim)),
+    )
+    return 2 * halves + remainders
 
 
 def per_leaf(numbers: list[float], like: jax.Array) -> jax.Array:
@@ -95,14 +101,6 @@ def root_sizes(tree: Tree) -> jax.Array:
     return jnp.asarray(np.array(roots or [1], _leaves.working_dtype(tree)))
 
 
-def labels(vector: jax.Array, tree: Tree) -> Tree:
-    """Returns, for each leaf of `tree`, its entry of a vector of small integers."""
-    # Dividing after slicing keeps the leaf's index out of its large kernels, so that
-    # XLA compiles them once for each shape.
-    entries = spread("leaf", 1 / (vector.astype(jnp.float32) + 0.5), tree)
-    return jax.tree.map(lambda entry: (1 / entry).astype(jnp.int32), entries)
-
-
 def fill(value: jax.Array, like: PerBlock) -> PerBlock:
     """Returns the same scalar for each block."""
     return jax.tree.map(lambda x: jnp.full_like(x, value.astype(x.dtype)), like)
@@ -112,12 +110,31 @@ def spread(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
     """Returns, for each leaf of `tree`, its blocks' values in the leaf's dtype."""
     if blocks == "coordinate":
         return values
+    if blocks == "global":
+        return jax.tree.map(lambda leaf: values.astype(leaf.dtype), tree)
+    return jax.tree.map(
+        lambda entry, leaf: entry.astype(leaf.dtype), entries(values, tree), tree
+    )
+
+
+def entries(vector: jax.Array, tree: Tree) -> Tree:
+    """Returns, for each leaf of `tree`, its entry of a vector."""
     leaves, structure = jax.tree.flatten(tree)
-    per_leaf = [
-        (values if blocks == "global" else values[index]).astype(leaf.dtype)
-        for index, leaf in enumerate(leaves)
+    # XLA compiles one kernel for all leaves of a shape only if no index is written in
+    # it. An index in an unequal pair, behind a barrier, stays an operand.
+    found = [
+        vector[i]
+        if len(leaves) <= _FEW_LEAVES
+        else _entry(vector, np.array([i, i + 2], np.uint32))
+        for i in range(len(leaves))
     ]
-    return jax.tree.unflatten(structure, per_leaf)
+    return jax.tree.unflatten(structure, found)
+
+
+@jax.jit
+def _entry(vector: jax.Array, pair: jax.Array) -> jax.Array:
+    index = jax.lax.optimization_barrier(pair)[0]
+    return jax.lax.dynamic_index_in_dim(vector, index, keepdims=False)
 
 
 def multiply(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
@@ -136,6 +153,20 @@ def any_of(flags: PerBlock) -> jax.Array:
     """Returns whether the flag of any block is set."""
     found = map(jnp.any, jax.tree.leaves(flags))
     return functools.reduce(operator.or_, found, jnp.zeros((), bool))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flags: jax.Array) -> jax.Array:
+    """Returns whether a flag is set, under `vmap` in any member of the batch.
+
+    A branch on this stays a branch, where `vmap` would run both sides on every step.
+    """
+    return jnp.any(flags)
+
+
+@in_any_run.def_vmap
+def _in_any_run_of_batch(_: int, __: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(flags), False
 
 
 def total_norm(tree: Tree) -> jax.Array:

@@ -25,6 +25,7 @@ def measure(blocks: Blocks, grads: Tree, like: Tree, coarse: Tree) -> Gradient:
     """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
     tree = _leaves.working_copy(grads, "grads", like)
     norms = _blocks.norms(blocks, tree)
+    tree = jax.tree.map(_widened_again, tree, grads)
     skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
     norms = jax.tree.map(_zero_where, skipped, norms)
     largest_finite = _leaves.largest_finite((grads, like, coarse))
@@ -74,3 +75,22 @@ def _zero_where(flag: jax.Array, value: jax.Array) -> jax.Array:
 def _rescale(rate: jax.Array, grad: jax.Array) -> jax.Array:
     # A skipped block has rate 0, but 0 · NaN is NaN.
     return rate * _zero_where(~jnp.isfinite(grad), grad)
+
+
+def _widened_again(working: jax.Array, grad: jax.Array) -> jax.Array:
+    """Returns `working` by another route, so that the norm has a cast to itself.
+
+    XLA fuses a cast into a sum only if nothing else reads it, and otherwise stores it.
+    """
+    if (grad.dtype, working.dtype) != (jnp.bfloat16, jnp.float32):
+        return working
+    return _leaves.shard_like(_shifted_to_float32(grad), working)
+
+
+@jax.custom_jvp
+def _shifted_to_float32(grad: jax.Array) -> jax.Array:
+    bits = jax.lax.bitcast_convert_type(grad, jnp.uint16).astype(jnp.uint32)
+    return jax.lax.bitcast_convert_type(bits << 16, jnp.float32)
+
+
+_shifted_to_float32.defjvps(lambda tangent, *_: tangent.astype(jnp.float32))

@@ -111,6 +111,14 @@ def zeros_like(leaf: jax.Array) -> jax.Array:
     return (leaf < leaf).astype(leaf.dtype)
 
 
+def computed_once(leaf: jax.Array) -> jax.Array:
+    """Returns `leaf` as a quotient, which XLA stores and does not compute again.
+
+    It copies a cheap last factor into each reader, and then stores what came before.
+    """
+    return leaf / (1 + zeros_like(leaf))
+
+
 def shard_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
     """Returns `leaf` split as `like` is over explicit mesh axes, which must agree."""
     sharding = jax.typeof(like).sharding

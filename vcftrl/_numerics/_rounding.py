@@ -46,8 +46,9 @@ def as_updates(
 def _keep_small(move: jax.Array, param: jax.Array, phase: jax.Array) -> jax.Array:
     step, param = jax.lax.stop_gradient((move, param))
     far = jnp.full_like(param, jnp.inf)
-    neighbour = jnp.nextafter(param, jnp.where(step > 0, far, -far))
-    gap = neighbour.astype(move.dtype) - param.astype(move.dtype)
+    # If the move chose the direction of `nextafter`, XLA would write it to memory.
+    above, below = (jnp.nextafter(param, end).astype(move.dtype) for end in (far, -far))
+    gap = jnp.where(step > 0, above, below) - param.astype(move.dtype)
     # Each coordinate is at its own place in the sequence, so that they take turns.
     phases = _summation.next_phase(phase, _flat_indices(move))
     threshold = 0.5 + _summation.fraction(phases, move.dtype)

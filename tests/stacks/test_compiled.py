@@ -1,0 +1,90 @@
+"""What the compiled step holds in memory, and the ways that keep it small."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from tests import compiler, reference
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    assert_same_run,
+    at,
+    random_grads,
+    replay,
+    step,
+)
+
+# Each optimizer, its parameters' dtype, and the temporary trees that it may take.
+BUDGETS = {
+    "global": (vcftrl.vcftrl(1.0), "float32", 0),
+    "leaf": (vcftrl.vcftrl(1.0, blocks="leaf"), "float32", 0),
+    "global-estimated": (vcftrl.vcftrl(None), "float32", 0),
+    "leaf-estimated": (vcftrl.vcftrl(None, blocks="leaf"), "float32", 0),
+    "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),
+    "auto": (vcftrl.auto(100), "float32", 0),
+    "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 1),
+    "autotune": (vcftrl.autotune(optax.adam(1.0), 100), "float32", 3),
+}
+
+
+@pytest.mark.skipif(
+    jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
+)
+@pytest.mark.parametrize(("optimizer", "dtype", "trees"), BUDGETS.values(), ids=BUDGETS)
+def test_temporaries_of_a_donated_step(optimizer, dtype, trees):
+    params = [jnp.zeros((500, 200), dtype)] * 4
+    donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
+    lowered = donating.lower(
+        optimizer, params, jax.eval_shape(optimizer.init, params), params
+    )
+    memory = lowered.compile(compiler.AS_FOR_USERS).memory_analysis()
+    assert memory.temp_size_in_bytes < (trees + 0.5) * 4 * params[0].nbytes
+
+
+class ManyLeavesTest(chex.TestCase):
+    """Beyond eight leaves, each finds its own numbers by an index that is traced."""
+
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_each_is_an_independent_instance(self):
+        optimizer, params = vcftrl.vcftrl(2.0, blocks="leaf"), [jnp.zeros(3)] * 12
+        grads, carry = random_grads(params), (params, optimizer.init(params))
+        advance = self.variant(lambda carry, grads: step(optimizer, *carry, grads))
+        for count in range(6):
+            carry = advance(carry, at(grads, count))
+        expected = [reference.offsets(leaf, 2.0)[-1] for leaf in grads]
+        assert_same_run(carry[0], expected, params)
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [vcftrl.auto(100), vcftrl.autotune(optax.adam(1.0), 100)],
+    ids=["auto", "autotune"],
+)
+def test_an_edit_to_one_run_of_a_batch_reaches_no_other(recipe):
+    params = [jnp.ones(3), jnp.ones(2)]
+    grads = random_grads(params, 64)
+
+    def run(scales):
+        edit = optax.stateless(lambda u, _: [scales[0] * u[0], scales[1] * u[1]])
+        path, state = replay.__wrapped__(optax.chain(recipe, edit), params, grads)
+        return at(path, -1), vcftrl.diagnostics(state).clipped_steps
+
+    # Unedited, with a frozen leaf, and with a shortened one.
+    scales = jnp.array([[1, 1], [1, 0], [0.1, 1]])
+    together, held_back = jax.jit(jax.vmap(run))(scales)
+    alone, expected = jax.jit(lambda: jax.lax.map(run, scales))()
+    assert_same_run(together, alone, params, rtol=1e-4)
+    assert_equal(held_back, expected)
+    assert held_back[0] == 0 < held_back[1]
+
+
+def test_derivatives_pass_through_a_bfloat16_gradient():
+    optimizer = vcftrl.rescaled_ftrl(vcftrl.regularizers.quadratic(), 0.5)
+    state = optimizer.init(jnp.zeros(2))
+    slopes = jax.jacrev(lambda g: optimizer.update(g, state)[0])
+    assert_close(slopes(jnp.ones(2, jnp.bfloat16)), -0.5 * np.eye(2))
