@@ -46,10 +46,12 @@ benchmark: $(VENV)/benchmarks.installed
 benchmark-quick: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.quality --quick
 	$(BIN)/python -m benchmarks.speed --quick
+	$(BIN)/python -m benchmarks.speed_pairs --quick
 	$(BIN)/python -m benchmarks.speed_runner --steps 100 --seeds 8 --rounds 1
 
 speed: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed_pairs
 	$(BIN)/python -m benchmarks.speed_runner
 
 sensitivity: $(VENV)/benchmarks.installed

@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 import vcftrl
 
 Shapes = list[tuple[int, ...]]
+Build = Callable[[], optax.GradientTransformation]
 
 
 def transformer(width: int, layers: int, vocabulary: int) -> Shapes:
@@ -42,7 +44,7 @@ TREES: dict[str, Shapes] = {
     "10x1e7": [(10**7,)] * 10,
 }
 
-CONTENDERS: dict[str, Callable[[], optax.GradientTransformation]] = {
+CONTENDERS: dict[str, Build] = {
     "Adam": lambda: optax.adam(1e-3),
     "SGD with momentum": lambda: optax.sgd(1e-3, momentum=0.9),
     "Adam with clipping": lambda: optax.chain(
@@ -96,28 +98,36 @@ class Contender:
         return (time.perf_counter() - start) / (len(gradients) * repeats)
 
 
-def compare(shapes: Shapes, names: list[str], rounds: int) -> dict[str, Contender]:
-    """Times the named contenders on one tree."""
+def compare(
+    shapes: Shapes, optimizers: dict[str, Build], rounds: int
+) -> dict[str, Contender]:
+    """Times the optimizers on one tree."""
     rng = np.random.default_rng(0)
     grads = [jnp.asarray(rng.standard_normal(shape, np.float32)) for shape in shapes]
     # Alternating signs keep every optimizer in its ordinary range, far from overflow.
     gradients = [grads, [-leaf for leaf in grads]]
     repeats = int(np.clip(3e7 // optax.tree.size(grads), 1, 15))
-    contenders = {name: Contender.build(CONTENDERS[name](), grads) for name in names}
+    contenders = {
+        name: Contender.build(build(), grads) for name, build in optimizers.items()
+    }
     for contender in contenders.values():
         contender.run(gradients, 1)
     for _ in range(rounds):
-        for name in rng.permutation(names):
+        for name in rng.permutation(list(optimizers)):
             contenders[name].step_seconds.append(
                 contenders[name].run(gradients, repeats)
             )
     return contenders
 
 
+def quartiles(values: ArrayLike) -> str:
+    """Formats a median and its quartiles."""
+    return "{:.2f} ({:.2f}–{:.2f})".format(*np.percentile(values, [50, 25, 75]))
+
+
 def ratio(contender: Contender, rival: Contender) -> str:
-    """Formats the median and quartiles of the ratios within rounds."""
-    ratios = np.divide(contender.step_seconds, rival.step_seconds)
-    return "{:.2f} ({:.2f}–{:.2f})".format(*np.percentile(ratios, [50, 25, 75]))
+    """Formats the ratios of step times within rounds."""
+    return quartiles(np.divide(contender.step_seconds, rival.step_seconds))
 
 
 def report(name: str, shapes: Shapes, contenders: dict[str, Contender]) -> None:
@@ -148,14 +158,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
-    names = list(dict.fromkeys(["Adam", *(options.only or CONTENDERS)]))
+    names = ["Adam", *(options.only or CONTENDERS)]
+    optimizers = {name: CONTENDERS[name] for name in names}
     trees = {name: TREES[name] for name in options.trees}
     if options.quick:
         trees, options.rounds = {"2x1000": [(1000,)] * 2}, 2
     print(f"JAX {jax.__version__}, Optax {optax.__version__}, {jax.devices()[0]}")
     print("State and temporaries are in parameter-sized buffers.")
     for name, shapes in trees.items():
-        report(name, shapes, compare(shapes, names, options.rounds))
+        report(name, shapes, compare(shapes, optimizers, options.rounds))
 
 
 if __name__ == "__main__":
