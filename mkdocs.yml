@@ -36,8 +36,13 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+extra_css:
+  - theme/style.css
+hooks:
+  - docs/theme/offline_formulas.py
+exclude_docs: |
+  theme/*.py
+  __pycache__/
 plugins:
   - search
   - mkdocstrings:
