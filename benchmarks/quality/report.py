@@ -41,7 +41,8 @@ def rewrite() -> None:
         page.write_text(tables.filled(page, made), encoding="utf-8")
     images = DOCS / "images"
     profiles.plot(scores.load(plan.RESULTS), images / "performance-profile.png")
-    curves.plot(large_plan.protocol(), images / "loss-against-rate.png")
+    curves.plot_headline(large_plan.protocol(), images / "loss-against-rate.png")
+    curves.plot_others(large_plan.protocol(), images / "schedule-free-rates.png")
     for group in ("design", "set-aside"):
         print(f"\nThe {group} tasks\n\n{made[f'{group}-summary']}")
     print(f"\nThe large design workloads\n\n{made['large-design-losses']}")
