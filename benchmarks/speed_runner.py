@@ -5,14 +5,18 @@
 
 The bare loop keeps no average and records nothing. It is timed twice: with a key from
 `jax.random.fold_in` at each step, as such loops are written, and with the runner's
-cheaper keys, which shows what averaging and recording cost.
+cheaper keys, which shows what averaging and recording cost. The last rows show what
+the runner gains by computing only once what all seeds have in common.
 """
 
 import argparse
+import functools
 import resource
 import sys
 import time
+import timeit
 from collections.abc import Callable
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +24,8 @@ import numpy as np
 import optax
 
 import vcftrl
-from vcftrl.experiments import Problem, pseudo_huber, run
+from benchmarks.speed import quartiles
+from vcftrl.experiments import Problem, _programs, pseudo_huber, run
 
 ALPHA = 0.55
 Contender = Callable[[], np.ndarray]
@@ -111,6 +116,23 @@ def compare_speed(problem: Problem, steps: int, seeds: int, rounds: int) -> None
         print(f"| {ours} / {theirs} | {np.median(ratios):.2f} | {spread} |")
 
 
+def compare_sharing(dimension: int, steps: int, seeds: int, rounds: int) -> str:
+    """Returns the runner's time with a plain vmap, over its usual time."""
+    problem = pseudo_huber(distance=100.0, dimension=dimension)
+    # Each optimizer object gets a program of its own, at its first call.
+    usual, plain = (
+        runner(problem, vcftrl.vcftrl(problem.grad_bound, ALPHA), steps, seeds)
+        for _ in range(2)
+    )
+    with mock.patch.object(
+        _programs, "vmap_sharing_work", lambda loop, states, _: jax.vmap(loop)(states)
+    ):
+        plain()
+    usual()
+    timed = functools.partial(timeit.timeit, number=1)
+    return quartiles([timed(plain) / timed(usual) for _ in range(rounds)])
+
+
 def compile_seconds(contender: Contender) -> tuple[float, np.ndarray]:
     """Calls a contender; returns the time JAX spent tracing and compiling, and x_T."""
     spans = []
@@ -163,6 +185,10 @@ def main(argv: list[str] | None = None) -> None:
         report_memory(problem, steps, args.seeds)
     else:
         compare_speed(problem, steps, args.seeds, args.rounds)
+        print("\n| dimension | plain vmap / shared work |\n|---|---|")
+        for dimension in (2, 10):
+            ratio = compare_sharing(dimension, steps, args.seeds, args.rounds)
+            print(f"| {dimension} | {ratio} |")
 
 
 if __name__ == "__main__":
