@@ -58,6 +58,12 @@ class Custom:
         )
         return CustomState(inner, jnp.zeros((), _leaves.working_dtype(theta)))
 
+    def keep(
+        self, state: CustomState, theta: Tree, skipped: jax.Array
+    ) -> tuple[Tree, jax.Array]:
+        """Returns the old θ, whose offset `follow` subtracts."""
+        return theta, skipped
+
     def follow(self, state: CustomState, round_: Round) -> tuple[Tree, CustomState]:
         """Returns the change in the conjugate's gradient, and the next state."""
         regularizer = self._unpack()
@@ -72,7 +78,7 @@ class Custom:
             _leaves.working_copy(
                 regularizer.conjugate_gradient(theta, at), "conjugate_gradient", theta
             )
-            for theta, at in [(round_.old_theta, state.inner), (round_.theta, inner)]
+            for theta, at in [(round_.kept, state.inner), (round_.theta, inner)]
         )
         move = jax.tree.map(jnp.subtract, offset, old_offset)
         move = unless_skipped(move, jax.tree.map(jnp.zeros_like, move))

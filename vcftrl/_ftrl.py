@@ -84,7 +84,10 @@ def play(
     leader: Leader, state: FTRLState, gradient: Gradient, rates: PerBlock
 ) -> tuple[Tree, FTRLState]:
     """Plays one round with ℓ = rates · gradient, and returns x_{t+1} − x_t."""
-    ell, ell_norms = _gradients.rescale(leader.blocks, rates, gradient)
+    kept, skipped = leader.keep(state.regularizer_state, state.theta, gradient.skipped)
+    ell, ell_norms = _gradients.rescale(
+        leader.blocks, rates, gradient._replace(skipped=skipped)
+    )
     theta = jax.tree.map(
         lambda total, term: _summation.add(total, -term, state.phase), state.theta, ell
     )
@@ -93,7 +96,7 @@ def play(
         Round(
             ell=ell,
             ell_norms=ell_norms,
-            old_theta=state.theta,
+            kept=kept,
             theta=theta,
             skipped=gradient.skipped,
             phase=state.phase,
@@ -106,7 +109,7 @@ def play(
         theta=theta,
         regularizer_state=regularizer_state,
         max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
-        skipped_steps=count_if(_blocks.any_of(gradient.skipped), state.skipped_steps),
+        skipped_steps=count_if(gradient.any_skipped, state.skipped_steps),
     )
 
 
@@ -122,10 +125,11 @@ def _update(
 ) -> tuple[Tree, RescaledFTRLState]:
     last_rate = _arguments.as_real(rate, state.last_rate.dtype)
     gradient = _gradients.measure(leader.blocks, grads, state.ftrl.theta, coarse)
-    skipped = jax.tree.map(
-        lambda flag: flag | ~jnp.isfinite(last_rate), gradient.skipped
+    skipped, any_skipped = jax.tree.map(
+        lambda flag: flag | ~jnp.isfinite(last_rate),
+        (gradient.skipped, gradient.any_skipped),
     )
-    gradient = gradient._replace(skipped=skipped)
+    gradient = gradient._replace(skipped=skipped, any_skipped=any_skipped)
     rates = _blocks.fill(last_rate, gradient.norms)
     move, ftrl = play(leader, state.ftrl, gradient, rates)
     return _rounding.as_updates(move, grads, coarse, ftrl.phase), RescaledFTRLState(

@@ -79,6 +79,17 @@ class Linearithmic:
         gain = gains(_blocks.norms(self.blocks, theta), state)
         return _blocks.multiply(self.blocks, gain, theta)
 
+    def keep(
+        self, state: LinearithmicState, theta: Tree, skipped: PerBlock
+    ) -> tuple[PerBlock, PerBlock]:
+        """Returns each block's c before the round."""
+        if state.gain is not None:
+            return state.gain, skipped
+        gain = gains(_blocks.norms(self.blocks, theta), state)
+        # No c is negative. But XLA overwrites θ, S² and Q without copying them first
+        # only if their new values depend on what was read from the old.
+        return gain, jax.tree.map(lambda flag, c: flag | (c < 0), skipped, gain)
+
     def follow(
         self, state: LinearithmicState, round_: Round
     ) -> tuple[Tree, LinearithmicState]:
@@ -87,10 +98,7 @@ class Linearithmic:
         It uses c'θ' − cθ = (c' − c) θ' − c ℓ. The right side subtracts no large
         offsets, and does not read the old θ, which can then be overwritten in place.
         """
-        blocks, theta = self.blocks, round_.theta
-        old_gain = state.gain
-        if old_gain is None:
-            old_gain = gains(_blocks.norms(blocks, round_.old_theta), state)
+        blocks, theta, old_gain = self.blocks, round_.theta, round_.kept
 
         state = self._observe(state, round_.ell_norms, round_.phase)._replace(
             log_ceiling=_log_ceiling(round_.largest_finite, theta)
@@ -105,10 +113,7 @@ class Linearithmic:
             _blocks.multiply(blocks, growth, theta),
             _blocks.multiply(blocks, old_gain, round_.ell),
         )
-        at_ceiling = jax.tree.map(
-            lambda log: log >= state.log_ceiling.astype(log.dtype),
-            _log_potentials(theta_norms, state),
-        )
+        at_ceiling = _at_ceiling(theta_norms, state)
         return move, state._replace(
             gain=None if state.gain is None else gain,
             saturated=state.saturated | _blocks.any_of(at_ceiling),
@@ -121,7 +126,9 @@ class Linearithmic:
             return _summation.add(total, norm * norm, phase)
 
         def add_to_q(q: jax.Array, norm: jax.Array, total: jax.Array) -> jax.Array:
-            return _summation.add(q, norm * norm / (_INITIAL_S_SQUARED + total), phase)
+            return _summation.add_share(
+                q, norm * norm, _INITIAL_S_SQUARED + total, phase
+            )
 
         squared_sum = jax.tree.map(add_to_s, state.squared_sum, ell_norms)
         scale = as_real(self.initial_scale, state.log_initial_scale.dtype)
@@ -135,29 +142,39 @@ class Linearithmic:
 def gains(theta_norms: PerBlock, state: LinearithmicState) -> PerBlock:
     """Returns c for each block, where x − x_0 = β ε ψ* = c θ."""
 
-    def gain(log_potential: jax.Array, norm: jax.Array, total: jax.Array) -> jax.Array:
+    def gain(norm: jax.Array, total: jax.Array, q: jax.Array) -> jax.Array:
+        s_squared = _INITIAL_S_SQUARED + total
+        inner, rest = _log_potential(norm, s_squared, q, state)
+        log_potential = inner * (inner / (4 * s_squared)) + rest
         ceiling = state.log_ceiling.astype(norm.dtype)
         potential = jnp.exp(jnp.minimum(log_potential, ceiling))
-        return potential / _beta_divisor(norm, total)
+        return potential / (2 * jnp.maximum(s_squared, norm))
 
-    logs = _log_potentials(theta_norms, state)
-    return jax.tree.map(gain, logs, theta_norms, state.squared_sum)
-
-
-def _log_potentials(theta_norms: PerBlock, state: LinearithmicState) -> PerBlock:
-    """Returns ln(ε ψ*) = ln ε + ⟨θ, β⟩ − ‖β‖² S² − Q for each block."""
-
-    def log_potential(norm: jax.Array, total: jax.Array, q: jax.Array) -> jax.Array:
-        beta = norm / _beta_divisor(norm, total)
-        exponent = beta * (norm - beta * (_INITIAL_S_SQUARED + total)) - q
-        return state.log_initial_scale.astype(norm.dtype) + exponent
-
-    return jax.tree.map(log_potential, theta_norms, state.squared_sum, state.q)
+    return jax.tree.map(gain, theta_norms, state.squared_sum, state.q)
 
 
-def _beta_divisor(theta_norm: jax.Array, squared_sum: jax.Array) -> jax.Array:
-    """Returns θ/β, one expression for both of the paper's branches."""
-    return 2 * jnp.maximum(_INITIAL_S_SQUARED + squared_sum, theta_norm)
+def _at_ceiling(theta_norms: PerBlock, state: LinearithmicState) -> PerBlock:
+    """Returns where `gains` caps the potential, sharing no quotient with it."""
+
+    def reached(norm: jax.Array, total: jax.Array, q: jax.Array) -> jax.Array:
+        s_squared = _INITIAL_S_SQUARED + total
+        inner, rest = _log_potential(norm, s_squared, q, state)
+        room = state.log_ceiling.astype(norm.dtype) - rest
+        return inner * (inner * (0.25 / s_squared)) >= room
+
+    return jax.tree.map(reached, theta_norms, state.squared_sum, state.q)
+
+
+def _log_potential(
+    norm: jax.Array, s_squared: jax.Array, q: jax.Array, state: LinearithmicState
+) -> tuple[jax.Array, jax.Array]:
+    """Returns k = min(‖θ‖, S²) and r, where ln(ε ψ*) = k² / 4S² + r.
+
+    That is ln ε + ⟨θ, β⟩ − ‖β‖² S² − Q in both of the paper's branches. XLA would store
+    β, as it does any quotient that is read twice.
+    """
+    inner = jnp.minimum(norm, s_squared)
+    return inner, state.log_initial_scale.astype(norm.dtype) + ((norm - inner) / 2 - q)
 
 
 def _log_ceiling(largest_finite: float, theta: Tree) -> jax.Array:

@@ -13,7 +13,7 @@ class Round(NamedTuple):
 
     ell: Tree
     ell_norms: PerBlock
-    old_theta: Tree
+    kept: Any  # from `Leader.keep`
     theta: Tree
     skipped: PerBlock
     phase: jax.Array  # for `_summation.add`
@@ -33,6 +33,9 @@ class Leader(Protocol):
 
     def init(self, theta: Tree) -> Any:
         """Returns the state of the first regularizer, which can `describe` θ."""
+
+    def keep(self, state: Any, theta: Tree, skipped: PerBlock) -> tuple[Any, PerBlock]:
+        """Returns what `follow` needs of θ before it moves, and the same `skipped`."""
 
     def follow(self, state: Any, round_: Round) -> tuple[Tree, Any]:
         """Returns x_{t+1} − x_t and the state of the next regularizer."""

@@ -104,6 +104,9 @@ def _update(
     bound, divisors = _rates.apply_bound(
         settings.grad_bound, state.bound, gradient.norms
     )
+    if blocks == "coordinate" and settings.grad_bound is not None:
+        gradient = _gradients.clip_coordinates(gradient, bound)
+        divisors = _blocks.fill(bound, divisors)
     shares = jax.tree.map(jnp.divide, gradient.norms, divisors)
     values, schedule_state = _rates.apply_schedule(
         settings.alpha, given, state.schedule_state, ftrl, shares

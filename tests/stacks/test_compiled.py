@@ -23,6 +23,7 @@ from tests.optimizers import (
 BUDGETS = {
     "global": (vcftrl.vcftrl(1.0), "float32", 0),
     "leaf": (vcftrl.vcftrl(1.0, blocks="leaf"), "float32", 0),
+    "coordinate": (vcftrl.vcftrl(1.0, blocks="coordinate"), "float32", 1),
     "global-estimated": (vcftrl.vcftrl(None), "float32", 0),
     "leaf-estimated": (vcftrl.vcftrl(None, blocks="leaf"), "float32", 0),
     "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),

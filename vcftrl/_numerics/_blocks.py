@@ -155,6 +155,26 @@ def any_of(flags: PerBlock) -> jax.Array:
     return functools.reduce(operator.or_, found, jnp.zeros((), bool))
 
 
+def largest_and_any(
+    blocks: Blocks, values: PerBlock, flags: PerBlock
+) -> tuple[jax.Array, jax.Array]:
+    """Returns `largest(values)` and `any_of(flags)`."""
+    if blocks != "coordinate":
+        return largest(values), any_of(flags)
+
+    # XLA stores the terms of either reduction alone, but not those of a pair.
+    def both(value: jax.Array, flag: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.lax.reduce(
+            (jax.lax.stop_gradient(value), flag),
+            (np.zeros((), value.dtype), np.False_),
+            lambda a, b: (jax.lax.max(a[0], b[0]), a[1] | b[1]),
+            tuple(range(value.ndim)),
+        )
+
+    pairs = [*map(both, jax.tree.leaves(values), jax.tree.leaves(flags))]
+    return largest([pair[0] for pair in pairs]), any_of([pair[1] for pair in pairs])
+
+
 @jax.custom_batching.custom_vmap
 def in_any_run(flags: jax.Array) -> jax.Array:
     """Returns whether a flag is set, under `vmap` in any member of the batch.

@@ -18,6 +18,7 @@ class Gradient(NamedTuple):
     norms: PerBlock  # 0 in a skipped block
     max_norm: jax.Array
     skipped: PerBlock
+    any_skipped: jax.Array
     largest_finite: float  # in its dtypes, and in the parameters' if those are known
 
 
@@ -29,7 +30,20 @@ def measure(blocks: Blocks, grads: Tree, like: Tree, coarse: Tree) -> Gradient:
     skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
     norms = jax.tree.map(_zero_where, skipped, norms)
     largest_finite = _leaves.largest_finite((grads, like, coarse))
-    return Gradient(tree, norms, _blocks.largest(norms), skipped, largest_finite)
+    max_norm, any_skipped = _blocks.largest_and_any(blocks, norms, skipped)
+    return Gradient(tree, norms, max_norm, skipped, any_skipped, largest_finite)
+
+
+def clip_coordinates(gradient: Gradient, bound: jax.Array) -> Gradient:
+    """Clips each coordinate to ±`bound`, which needs no quotient for XLA to store."""
+
+    def clip(x: jax.Array) -> jax.Array:
+        limit = _leaves.zeros_like(x) + bound.astype(x.dtype)
+        # Unlike `jnp.clip`, this keeps the whole derivative at the bound.
+        return jnp.where(abs(x) > limit, jnp.where(x > 0, limit, -limit), x)
+
+    tree, norms = jax.tree.map(clip, (gradient.tree, gradient.norms))
+    return gradient._replace(tree=tree, norms=norms)
 
 
 def rescale(

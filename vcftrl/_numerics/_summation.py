@@ -38,13 +38,28 @@ def fraction(phase: jax.Array, dtype: DTypeLike) -> jax.Array:
 @jax.jit
 def add(total: jax.Array, term: jax.Array, phase: jax.Array) -> jax.Array:
     """Returns `total + term` to within one last bit, and `total` if `term` is 0."""
-    limits = jnp.finfo(total.dtype)
-    dither = fraction(phase, total.dtype) * float(limits.eps)
+    return total + (term + _nudge(total + term, term, phase))
+
+
+@jax.jit
+def add_share(
+    total: jax.Array, part: jax.Array, whole: jax.Array, phase: jax.Array
+) -> jax.Array:
+    """Is `add` of `part / whole`, for terms of one sign.
+
+    It reads the quotient once, so that XLA does not store it.
+    """
+    return total + (part / whole + _nudge(total, part, phase))
+
+
+def _nudge(size: jax.Array, term: jax.Array, phase: jax.Array) -> jax.Array:
+    """Returns this step's fraction of the last bit of `size`, or 0 if `term` is 0."""
+    limits = jnp.finfo(size.dtype)
+    dither = fraction(phase, size.dtype) * float(limits.eps)
     # Clearing the mantissa leaves a signed power of two, with no derivative.
-    bits = jax.lax.bitcast_convert_type(total + term, f"int{limits.bits}")
-    power = jax.lax.bitcast_convert_type(bits & (-1 << limits.nmant), total.dtype)
-    nudge = jax.lax.select(term == 0, jnp.zeros_like(power), power * dither)
-    return total + (term + nudge)
+    bits = jax.lax.bitcast_convert_type(size, f"int{limits.bits}")
+    power = jax.lax.bitcast_convert_type(bits & (-1 << limits.nmant), size.dtype)
+    return jax.lax.select(term == 0, jnp.zeros_like(power), power * dither)
 
 
 def count_if(happened: ArrayLike, count: jax.Array) -> jax.Array:
