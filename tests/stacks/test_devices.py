@@ -29,6 +29,7 @@ SPECS = {"cube": P("x", None, "y"), "twin": P(None, "x"), "row": P("y"), "shared
 SHAPES = {"cube": (4, 6, 8), "twin": (4, 6, 8), "row": (12,), "shared": (3,)}
 PARAMS = {name: np.full(shape, 0.5, np.float32) for name, shape in SHAPES.items()}
 GRADS = jax.tree.map(lambda g: np.asarray(g) / 8, random_grads(PARAMS, LONG_ENOUGH))
+ONE_A_DEVICE = [["2"], ["4"], ["2", "4"]]
 
 
 def assert_sharded_like(state, params):
@@ -44,10 +45,23 @@ def assert_sharded_like(state, params):
 
 
 def assert_only_scalars_are_exchanged(hlo):
-    assert not re.search("all-gather|all-to-all|collective-permute|reduce-scatter", hlo)
+    assert not re.search("all-to-all|collective-permute|reduce-scatter", hlo)
+    # A reduction with two results gathers one scalar from each device of the 2 × 4.
+    for shapes in re.findall(r"= (.*?) all-gather(?:-start)?\(", hlo):
+        for shape in re.findall(r"\[([\d,]*)\]", shapes):
+            assert sorted(n for n in shape.split(",") if n != "1") in ONE_A_DEVICE
     reduced = re.findall(r"= (.*?) all-reduce(?:-start)?\(", hlo)
     assert reduced
     assert not [shapes for shapes in reduced if re.search(r"\[\d", shapes)]
+
+
+@pytest.mark.parametrize("name", ["cube", "twin", "row"])
+def test_gathering_a_leaf_does_not_pass_for_scalars(name):
+    mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    leaf = jax.device_put(PARAMS[name], NamedSharding(mesh, SPECS[name]))
+    gather = jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, P()))
+    with pytest.raises(AssertionError, match=r"\['2', '4'\]"):
+        assert_only_scalars_are_exchanged(gather.lower(leaf).compile().as_text())
 
 
 @every_optimizer
