@@ -143,6 +143,7 @@ def _orthogonalized(
     grad: jax.Array,
     first: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
+    # Needs Optax 0.2.7: earlier ones also scale the update by the matrix's shape.
     muon = functools.partial(
         optax.contrib.scale_by_muon, weight_dimension_numbers=sides
     )
