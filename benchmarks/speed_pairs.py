@@ -10,7 +10,7 @@ import argparse
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -71,13 +71,15 @@ def many_runs(optimizer: optax.GradientTransformation, steps: int) -> Callable:
     return jax.jit(jax.vmap(one_run))
 
 
-def many_seeds(names: tuple[str, str], scale: Scale) -> str:
-    """Times whole runs of 20 parameters in two leaves."""
+def random_targets(seeds: int) -> list[jax.Array]:
+    """Returns 20 numbers in two leaves for each seed."""
     rng = np.random.default_rng(0)
-    targets = [
-        jnp.asarray(rng.standard_normal((scale.seeds, size), np.float32))
-        for size in (16, 4)
-    ]
+    return [jnp.asarray(rng.standard_normal((seeds, n), np.float32)) for n in (16, 4)]
+
+
+def many_seeds(names: tuple[str, str], scale: Scale) -> str:
+    """Times whole runs."""
+    targets = random_targets(scale.seeds)
     programs = [many_runs(OPTIMIZERS[name](), scale.steps) for name in names]
 
     def seconds(program: Callable) -> float:
@@ -105,13 +107,31 @@ def compile_time(names: tuple[str, str], scale: Scale) -> str:
     return quartiles([ours / theirs for ours, theirs in rounds])
 
 
-def temporaries(dtype: str, names: tuple[str, str], scale: Scale) -> str:
+def temporaries(tree: str, dtype: str, names: tuple[str, str], scale: Scale) -> str:
     """Returns the temporaries of each one's donated step, in parameter trees."""
-    like = [jnp.ones(shape, dtype) for shape in scale.trees["10x1e6"]]
+    like = [jnp.ones(shape, dtype) for shape in scale.trees[tree]]
     built = (Contender.build(OPTIMIZERS[name](), like) for name in names)
     sizes = (each.compiled.memory_analysis().temp_size_in_bytes for each in built)
-    tree = sum(leaf.nbytes for leaf in like)
-    return " against ".join(f"{size / tree:.1f}" for size in sizes)
+    tree_bytes = sum(leaf.nbytes for leaf in like)
+    return " against ".join(f"{size / tree_bytes:.1f}" for size in sizes)
+
+
+def fusions(programs: Iterable[jax.stages.Compiled]) -> str:
+    """Counts the fused kernels of each program, those in branches included."""
+    return " against ".join(f"{p.as_text().count(' fusion('):,}" for p in programs)
+
+
+def many_seed_fusions(names: tuple[str, str], scale: Scale) -> str:
+    """Counts the kernels of whole runs."""
+    targets = random_targets(scale.seeds)
+    programs = (many_runs(OPTIMIZERS[name](), scale.steps) for name in names)
+    return fusions(program.lower(targets).compile() for program in programs)
+
+
+def many_leaf_fusions(names: tuple[str, str], scale: Scale) -> str:
+    """Counts the kernels of a step on 200 leaves."""
+    like = [jnp.ones(shape) for shape in scale.trees["200x5000"]]
+    return fusions(Contender.build(OPTIMIZERS[name](), like).compiled for name in names)
 
 
 MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
@@ -119,8 +139,13 @@ MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
     "step, 10 × 10⁶": functools.partial(step_time, "10x1e6"),
     "step, transformer": functools.partial(step_time, "transformer"),
     "compiling 200 leaves": compile_time,
-    "temporaries, float32": functools.partial(temporaries, "float32"),
-    "temporaries, bfloat16": functools.partial(temporaries, "bfloat16"),
+    "temporaries, float32": functools.partial(temporaries, "10x1e6", "float32"),
+    "temporaries, bfloat16": functools.partial(temporaries, "10x1e6", "bfloat16"),
+    "temporaries, transformer": functools.partial(
+        temporaries, "transformer", "float32"
+    ),
+    "fusions, many seeds": many_seed_fusions,
+    "fusions, 200 leaves": many_leaf_fusions,
 }
 ROWS = [
     ("many seeds", "vcftrl", "Adam"),
@@ -133,6 +158,11 @@ ROWS = [
     ("temporaries, bfloat16", "auto", "Prodigy"),
     ("step, transformer", "autotune(adam)", "mechanize(adam)"),
     ("step, transformer", "auto_muon", "Muon"),
+    ("temporaries, transformer", "autotune(adam)", "mechanize(adam)"),
+    ("fusions, many seeds", "vcftrl", "Adam"),
+    ("fusions, many seeds", "auto", "Prodigy"),
+    ("fusions, 200 leaves", "vcftrl, by leaf", "Adam"),
+    ("fusions, 200 leaves", "auto", "Prodigy"),
 ]
 
 
