@@ -52,6 +52,7 @@ def _plot(
         axes = figure.add_subplot(rows, -(-len(tasks) // rows), index)
         aside = " (set aside)" if task in SET_ASIDE else ""
         axes.set(title=task.name + aside, xscale="log")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)  # they overlap
         axes.grid(alpha=0.3)
         if ratios(bench, task, bench.reference):
             lines |= _draw(axes, bench, task, names)
