@@ -4,7 +4,10 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 
+import vcftrl
 from tests.optimizers import step
 
 STEPS, BATCH, WIDTH = 3000, 64, 32
@@ -61,3 +64,17 @@ def distance(optimizer, key):
         jnp.sort(x @ directions, axis=0) for x in (real, apply(generator, noise))
     ]
     return jnp.mean(jnp.abs(shadows[0] - shadows[1]))
+
+
+def median_distance(optimizer, seeds):
+    keys = jax.random.split(jax.random.key(0), seeds)
+    return np.median(jax.vmap(lambda key: distance(optimizer, key))(keys))
+
+
+if __name__ == "__main__":
+    for name, optimizer in {
+        "auto": vcftrl.auto(STEPS),
+        "auto, momentum=0.5": vcftrl.auto(STEPS, momentum=0.5),
+        "Adam at 0.001": optax.adam(1e-3),
+    }.items():
+        print(f"{name}: {median_distance(optimizer, seeds=24):.2f}")

@@ -88,12 +88,8 @@ def test_a_fixed_momentum(momentum):
 
 
 def test_a_short_momentum_rescues_a_gan():
-    def median_distance(optimizer):
-        seeds = jax.random.split(jax.random.key(0), 5)
-        return np.median(jax.vmap(lambda key: gan.distance(optimizer, key))(seeds))
-
-    short = median_distance(vcftrl.auto(gan.STEPS, momentum=0.5))
-    assert short < median_distance(vcftrl.auto(gan.STEPS)) / 2
+    short = gan.median_distance(vcftrl.auto(gan.STEPS, momentum=0.5), seeds=5)
+    assert short < gan.median_distance(vcftrl.auto(gan.STEPS), seeds=5) / 2
 
 
 def test_the_learner_does_not_wind_up_behind_the_cap():
