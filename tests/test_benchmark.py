@@ -20,6 +20,7 @@ from benchmarks.quality import (
     models,
     networks,
     runs,
+    timing,
 )
 from benchmarks.quality.datasets import MissingDataError
 from benchmarks.quality.family import Family, schedule
@@ -139,7 +140,7 @@ def bench(monkeypatch):
         best = {"toy": 1e-3, "other": 1e-1}[task.name]
         speed = family.build()
         loss = (1 + math.log10(knob / best) ** 2) * (speed * setting.steps) ** -0.5
-        return {"validation": loss * (1 + seed), "seconds": speed * setting.steps}
+        return {"validation": loss * (1 + seed)}
 
     monkeypatch.setattr(runs, "train", formula)
     monkeypatch.setattr(runs, "run_digest", lambda *_: "")
@@ -173,9 +174,22 @@ def test_tuned_rates_are_per_workload_and_untuned_ones_are_shared(bench):
 @pytest.mark.parametrize(
     ("speed", "steps"), [(0.9, math.inf), (1.25, 0.8), (3, 1 / 3), (20, 1 / 8)]
 )
-def test_steps_and_seconds_to_the_target(bench, speed, steps):
-    cost = bench.cost(TOY, f"×{speed}", seed=1)
-    assert cost == pytest.approx((steps, steps * speed), rel=0.02)
+def test_steps_to_the_target(bench, speed, steps):
+    assert bench.cost(TOY, f"×{speed}", seed=1) == pytest.approx(steps, rel=0.02)
+
+
+def test_seconds_are_compared_turn_by_turn(bench, monkeypatch, tmp_path):
+    turns = []
+
+    def slowing_machine(task, family, knob, steps):
+        turns.append(family)
+        return 0.1 * family.build() ** 2 * (1 + (len(turns) - 1) // 2)
+
+    monkeypatch.setattr(timing, "seconds_per_step", slowing_machine)
+    timing.measure(bench, [TOY], ["×1", "×1.25"], tmp_path / "seconds.json")
+    seconds = timing.load(tmp_path / "seconds.json")
+    assert seconds == {"toy": {"×1": 39, "×1.25": 60.94}}  # 130 steps of round 3
+    assert "| ×1.25 | 0.80; 1.25 | 3 |" in large_tables.costs(bench, [TOY], seconds)
 
 
 def test_tables_show_only_what_has_been_run(bench, tmp_path):
@@ -194,8 +208,9 @@ def test_tables_show_only_what_has_been_run(bench, tmp_path):
         "",
         "Not run yet: ×0.9, ×1.25, ×20, choice.",
     ]
-    assert large_tables.costs(saved, saved.design).splitlines()[2:4] == [
-        "| ×1 | 1.00; 1.00 | 1.00; 1.00 | 1 to 2 |",
+    seconds = {"toy": {"×1": 5.0, "fixed": 5.0}}
+    assert large_tables.costs(saved, saved.design, seconds).splitlines()[2:4] == [
+        "| ×1 | 1.00; 1.00 | 1.00 | 1 to 2 |",
         "| fixed, 0.01 | >1 | >1 | 1 |",
     ]
 

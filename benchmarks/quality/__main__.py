@@ -12,11 +12,12 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-from benchmarks.quality import large_plan, plan, quick, report, scores
+from benchmarks.quality import large_plan, plan, quick, report, scores, timing
 from benchmarks.quality.datasets import MissingDataError
 from benchmarks.quality.measure import job_digest, measure
 from benchmarks.quality.runs import Figures, Key, Runs
 from benchmarks.quality.training import CACHE, keep_compiled_programs
+from benchmarks.quality.workloads import DESIGN, SET_ASIDE
 
 
 def small_tasks() -> None:
@@ -54,6 +55,7 @@ STAGES = {
     "seeds": _large(large_plan.further_seeds),
     "shorter": _large(large_plan.shorter_runs),
     "set-aside": _large(large_plan.set_aside),
+    "timing": _large(timing.measure, DESIGN + SET_ASIDE, large_plan.METHODS),
 }
 # Never part of a plain pass, which is repeated while an optimizer is being designed.
 ON_REQUEST = {"confirm": _large(large_plan.set_aside, large_plan.OURS)}

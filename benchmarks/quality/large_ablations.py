@@ -1,4 +1,4 @@
-"""`vcftrl.auto_muon` rebuilt from the public API, with a switch on each ingredient."""
+"""`autotune` and `auto_muon` rebuilt, with a switch on each ingredient."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax.traverse_util import path_aware_map
 
 import vcftrl
 from benchmarks.quality.large_rivals import muon_dimensions
@@ -27,6 +26,13 @@ class Recipe(NamedTuple):
     decay_power: float = 1.0
 
 
+class Safeguards(NamedTuple):
+    """The switches that matter only around other bases. They are traced too."""
+
+    limits_slopes: bool = True
+    has_units: bool = True
+
+
 ABLATIONS = {
     "one rate for all kinds of leaf": Recipe(spread=1.0),
     "no fall": Recipe(fall=0.0),
@@ -37,18 +43,10 @@ ABLATIONS = {
 }
 
 
-def _kinds(params: Params) -> np.ndarray:
+def _kinds(params: Params) -> jax.Array:
     """Has a row for each kind, which is 1 at that kind's leaves."""
-
-    def kind(path: tuple[str, ...], leaf: jax.Array) -> int:
-        return 1 if "embedding" in path[-1] else 2 if leaf.ndim > 1 else 3
-
-    kinds = jax.tree.map(
-        lambda other, axes: other if axes is None else 0,
-        path_aware_map(kind, params),
-        muon_dimensions(params),
-    )
-    return np.eye(_KINDS, dtype=np.float32)[jax.tree.leaves(kinds)].T
+    kinds = vcftrl.autotune(optax.identity()).init(params).gauges.kinds
+    return jax.nn.one_hot(kinds, _KINDS, axis=0)
 
 
 def _dots(first: Params, second: Params) -> jax.Array:
@@ -57,6 +55,24 @@ def _dots(first: Params, second: Params) -> jax.Array:
 
 def _bettors(pace: Any) -> optax.GradientTransformation:
     return vcftrl.vcftrl(None, schedule=pace, blocks="coordinate", initial_scale=1e-4)
+
+
+def _normalized(is_on: Any) -> optax.GradientTransformation:
+    def init(params: Params) -> Any:
+        return jnp.zeros(()), jnp.zeros(len(jax.tree.leaves(params)))
+
+    def update(grads: Params, state: Any, params: Params = None) -> Any:
+        done, usual = state
+        leaves, structure = jax.tree.flatten(grads)
+        norm = jnp.sqrt(_dots(grads, grads))
+        usual = jnp.where(done == 0, norm, usual)
+        seen = jnp.minimum(norm, 10 * usual)
+        usual = jnp.sqrt(usual**2 + 16 / (done + 16) * (seen**2 - usual**2))
+        divisor = jnp.where(is_on, jnp.maximum(usual, norm / 10), 1)
+        shown = map(jnp.divide, leaves, jnp.maximum(divisor, 1e-30))
+        return structure.unflatten(shown), (done + 1, usual)
+
+    return optax.GradientTransformation(init, update)
 
 
 def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
@@ -68,26 +84,24 @@ def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
         muon_weight_dimension_numbers=muon_dimensions,
         consistent_rms=0.2,
     )
+    base = optax.chain(_normalized(recipe.normalized), muon)
+    return around(base, total_steps, Safeguards(), recipe)
+
+
+def around(
+    base: optax.GradientTransformation,
+    total_steps: Any,
+    safeguards: Safeguards,
+    recipe: Recipe = Recipe(),  # noqa: B008
+) -> optax.GradientTransformation:
+    """Returns `vcftrl.autotune(base, total_steps)` with the given changes."""
 
     def init(params: Params) -> Any:
         bets, zero = jnp.zeros(_KINDS + 1), jnp.zeros(())  # the whole tree's is last
         betting = _bettors(1.0).init(bets), bets, bets + _FIRST_RATE, zero
         peaks = jnp.zeros((2, len(jax.tree.leaves(params))))
         offsets = optax.tree.zeros_like(params)
-        return zero, betting, (peaks[0], muon.init(params)), offsets, peaks
-
-    def direct(grads: Params, state: Any, done: jax.Array) -> Any:
-        leaves, structure = jax.tree.flatten(grads)
-        norm = jnp.sqrt(_dots(grads, grads))
-        usual = jnp.where(done == 0, norm, state[0])
-        seen = jnp.minimum(norm, 10 * usual)
-        usual = jnp.sqrt(usual**2 + 16 / (done + 16) * (seen**2 - usual**2))
-        divisor = jnp.where(recipe.normalized, jnp.maximum(usual, norm / 10), 1)
-        shown = structure.unflatten(
-            map(jnp.divide, leaves, jnp.maximum(divisor, 1e-30))
-        )
-        direction, muon_state = muon.update(shown, state[1], grads)
-        return direction, (usual, muon_state)
+        return zero, betting, base.init(params), offsets, peaks
 
     def learn(betting: Any, slopes: jax.Array, pace: jax.Array, done: jax.Array) -> Any:
         state, bets, best, off_peak = betting
@@ -100,14 +114,15 @@ def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
         rates *= share**recipe.fall * recipe.boost ** (off_peak / (done + 1))
         return (state, bets, best, off_peak), rates
 
-    def update(grads: Params, state: Any, params: Params = None) -> Any:
+    def update(grads: Params, state: Any, params: Params) -> Any:
         done, betting, moments, offsets, peaks = state
-        direction, moments = direct(grads, moments, done)
+        direction, moments = base.update(grads, moments, params)
         squares = jnp.stack([_dots(grads, grads), _dots(direction, direction)])
         peaks = jnp.maximum(peaks, jnp.sqrt(squares))
         slopes = _dots(grads, offsets)
         backing = -_dots(direction, offsets) / jnp.maximum(peaks[1], 1e-30) * peaks[0]
-        slopes = jnp.clip(backing, slopes, jnp.abs(slopes))
+        limited = jnp.clip(backing, slopes, jnp.abs(slopes))
+        slopes = jnp.where(safeguards.limits_slopes, limited, slopes)
 
         remaining = jnp.maximum(total_steps - done, 0) / total_steps
         decay, kinds = remaining**recipe.decay_power, _kinds(grads)
@@ -115,7 +130,7 @@ def variant(total_steps: Any, recipe: Recipe) -> optax.GradientTransformation:
         betting, rates = learn(betting, kinds @ slopes, pace, done)
         leaves, structure = jax.tree.flatten(direction)
         unit = jnp.max(peaks[1] / np.sqrt([leaf.size for leaf in leaves]))
-        rates = decay / unit * (rates @ kinds)
+        rates = decay / jnp.where(safeguards.has_units, unit, 1) * (rates @ kinds)
         moves = structure.unflatten(map(jnp.multiply, rates, leaves))
         offsets = optax.tree.add(offsets, moves)
         return moves, (done + 1, betting, moments, offsets, peaks)

@@ -22,6 +22,7 @@ from benchmarks.quality.runs import NotRunError
 from benchmarks.quality.scores import WORST_RATIO, score
 from benchmarks.quality.tables import markdown
 from benchmarks.quality.tasks import Task
+from benchmarks.quality.timing import Seconds
 from benchmarks.quality.workloads import DESIGN, SET_ASIDE
 
 T = TypeVar("T")
@@ -130,22 +131,23 @@ def _ablations(bench: Protocol) -> str:
     return markdown(header, map(row, (AUTO_MUON, *ABLATED)))
 
 
-def costs(bench: Protocol, tasks: Sequence[Task]) -> str:
+def costs(bench: Protocol, tasks: Sequence[Task], seconds: Seconds) -> str:
     """Steps, then seconds, to the reference's final loss."""
 
-    def cell(costs: list[tuple[float, float]]) -> str:
-        if not costs:
-            return MISSING
-        steps, seconds = zip(*costs, strict=True)
-        text, middle = _with_range(steps, _share), np.median(seconds)
-        return text if middle == math.inf else f"{text}; {middle:.2f}"
+    def cell(task: Task, name: str, shares: list[float]) -> str:
+        text, times = _with_range(shares, _share), seconds.get(task.name, {})
+        if not shares or name not in times or np.median(shares) == math.inf:
+            return text
+        return f"{text}; {np.median(shares) * times[name] / times[bench.reference]:.2f}"
 
     return _by_method(
         bench,
         tasks,
         lambda task, name: finished(lambda seed: bench.cost(task, name, seed)),
         [task.name for task in tasks],
-        lambda _, cells: [*map(cell, cells)],
+        lambda name, cells: [
+            cell(task, name, shares) for task, shares in zip(tasks, cells, strict=True)
+        ],
     )
 
 
@@ -156,7 +158,7 @@ def _headline(bench: Protocol) -> str:
             for tasks in (DESIGN, SET_ASIDE)
         ]
         shares = [
-            finished(lambda seed, task=task: bench.cost(task, name, seed).steps)
+            finished(lambda seed, task=task: bench.cost(task, name, seed))
             for task in DESIGN + SET_ASIDE
         ]
         medians = [np.median(values) for values in shares if values]
@@ -173,14 +175,18 @@ def _headline(bench: Protocol) -> str:
     return markdown(header, map(row, HEADLINE))
 
 
-def _seconds(bench: Protocol, tasks: Sequence[Task]) -> str:
-    return _by_method(
-        bench,
-        tasks,
-        lambda task, name: finished(lambda s: bench.run(task, name, s)["seconds"]),
-        [task.name for task in tasks],
-        lambda _, cells: [f"{np.median(c):.0f}" if c else MISSING for c in cells],
-    )
+def _seconds(bench: Protocol, seconds: Seconds) -> str:
+    def cell(task: Task, name: str) -> str:
+        value = seconds.get(task.name, {}).get(name)
+        return MISSING if value is None else f"{value:.0f}"
+
+    tasks = DESIGN + SET_ASIDE
+    rows = [
+        [_label(bench, name), *(cell(task, name) for task in tasks)]
+        for name, method in bench.methods.items()
+        if name not in ABLATED and not method.grid_of
+    ]
+    return markdown(["method", *(task.name for task in tasks)], rows)
 
 
 def _tuning(bench: Protocol, tasks: Sequence[Task]) -> str:
@@ -212,14 +218,17 @@ def _workloads(tasks: Sequence[Task]) -> str:
     return markdown([*header, "validation examples"], map(row, tasks))
 
 
-def every_table(bench: Protocol) -> dict[str, str]:
+def every_table(bench: Protocol, seconds: Seconds) -> dict[str, str]:
     """Returns the tables by the names that mark their places in the docs."""
-    tables = {"large-ablations": _ablations(bench), "headline": _headline(bench)}
+    tables = {
+        "headline": _headline(bench),
+        "large-ablations": _ablations(bench),
+        "large-seconds": _seconds(bench, seconds),
+    }
     for group, tasks in (("design", DESIGN), ("set-aside", SET_ASIDE)):
         tables[f"large-{group}-workloads"] = _workloads(tasks)
         tables[f"large-{group}-losses"] = losses(bench, tasks)
         tables[f"large-{group}-targets"] = _targets(bench, tasks)
-        tables[f"large-{group}-costs"] = costs(bench, tasks)
-        tables[f"large-{group}-seconds"] = _seconds(bench, tasks)
+        tables[f"large-{group}-costs"] = costs(bench, tasks, seconds)
         tables[f"large-{group}-tuning"] = _tuning(bench, tasks)
     return tables

@@ -9,6 +9,7 @@ import optax
 import vcftrl
 from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
 from benchmarks.quality.family import Family
+from benchmarks.quality.large_ablations import Safeguards, around
 from benchmarks.quality.rivals import REFERENCE, TUNED, UNTUNED, Method
 from benchmarks.quality.tasks import DESIGN, TASKS, Setting, Task
 
@@ -34,7 +35,30 @@ ABLATED = {
     name: Method(_VARIANTS, recipe, horizon=True)
     for name, recipe in {"none": Recipe(), **ABLATIONS}.items()
 }
-METHODS = RECIPES | PAPER | UNTUNED | TUNED | ABLATED
+
+
+def _with_and_without(
+    name: str, base: optax.GradientTransformation, change: str, knob: Safeguards
+) -> dict[str, Method]:
+    family = Family(lambda steps, safeguards: around(base, steps, safeguards))
+    return {
+        name: Method(family, Safeguards(), horizon=True),
+        f"{name}, {change}": Method(family, knob, horizon=True),
+    }
+
+
+SAFEGUARDED = _with_and_without(
+    "AdamW with weight decay 0.1",
+    optax.adamw(1.0, weight_decay=0.1),
+    "slopes not limited",
+    Safeguards(limits_slopes=False),
+) | _with_and_without(
+    "SGD with momentum 0.9",
+    optax.sgd(1.0, momentum=0.9),
+    "no units",
+    Safeguards(has_units=False),
+)
+METHODS = RECIPES | PAPER | UNTUNED | TUNED | ABLATED | SAFEGUARDED
 METHODS[START] = Method(Family(lambda *_: optax.set_to_zero()), 0.0)
 
 # The strongest families in the main setting, which alone go on to the dear ones.
@@ -71,13 +95,14 @@ class Job(NamedTuple):
 def methods(task: Task, label: str) -> list[str]:
     """Names the methods that meet a task in a setting."""
     ablated = [*ABLATED] if task in DESIGN else []
+    guarded = [*SAFEGUARDED] if task in DESIGN and not task.slow else []
     if label == MAIN:
         solved = [OPTIMUM] if task.convex else []
-        return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated, *solved]
+        return [*RECIPES, *PAPER, *UNTUNED, *TUNED, *ablated, *guarded, *solved]
     if label == SHORT:
         return [START, *RECIPES, *UNTUNED, *REFERENCE, *ablated]
     if task.slow or SETTINGS[label][0].loss_scale != 1:
-        return [*RECIPES]
+        return [*RECIPES, *guarded]
     return [*RECIPES, *STRONG, *REFERENCE, *ablated]
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,6 @@ from benchmarks.quality.tasks import Task
 
 # The lengths at which a run may be repeated, as shares of the full one.
 SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
-
-
-class Cost(NamedTuple):
-    """Steps and seconds as shares of the reference's; infinite if it is not matched."""
-
-    steps: float
-    seconds: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,21 +75,21 @@ class Protocol:
         """The validation loss of `run`."""
         return self.run(task, name, seed, share)["validation"]
 
-    def cost(self, task: Task, name: str, seed: int = 0) -> Cost:
-        """What a method needs to match the reference's final loss on the same seed.
+    def cost(self, task: Task, name: str, seed: int = 0) -> float:
+        """The share of the steps that matches the reference's final loss, or infinity.
 
         It is interpolated on log scales between a length that does and one that does
         not. No length outside `SHARES` is reported.
         """
         target = self.run(task, self.reference, seed)
         if self.run(task, name, seed) == target:
-            return Cost(1.0, 1.0)
+            return 1.0
 
         def excess(share: float) -> float:
             return math.log(self.loss(task, name, seed, share) / target["validation"])
 
         if excess(1) > 0:
-            return Cost(math.inf, math.inf)
+            return math.inf
         index = SHARES.index(1 / 2)
         while excess(SHARES[index]) > 0:
             index += 1
@@ -104,6 +97,4 @@ class Protocol:
             index -= 1
         short, long = SHARES[max(index - 1, 0)], SHARES[index]
         weight = excess(long) / (excess(long) - excess(short)) if index else 0
-        share = long * (short / long) ** weight
-        seconds = self.run(task, name, seed)["seconds"] / target["seconds"]
-        return Cost(share, share * seconds)
+        return long * (short / long) ** weight

@@ -10,6 +10,7 @@ from benchmarks.quality import (
     profiles,
     scores,
     tables,
+    timing,
 )
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -21,7 +22,7 @@ PAGES = [
 
 def _every_table() -> dict[str, str]:
     small = tables.every_table(scores.load(plan.RESULTS))
-    return small | large_tables.every_table(large_plan.protocol())
+    return small | large_tables.every_table(large_plan.protocol(), timing.load())
 
 
 def outdated() -> list[str]:

@@ -185,6 +185,22 @@ def _ablations(results: Results) -> str:
     )
 
 
+def _safeguards(results: Results) -> str:
+    labels = [MAIN, *(label for label in SETTINGS if label not in _UNSCALED)]
+
+    def cell(label: str, name: str) -> str:
+        tasks = [task for task in DESIGN if name in plan.methods(task, label)]
+        losses = [np.median(results[label, t.name, name]["train"]) for t in tasks]
+        # The figures are of the unscaled loss, so one reference serves every scale.
+        best = [results[MAIN, t.name, reference(results, MAIN, t)] for t in tasks]
+        return _score_and_worst(losses / np.median([r["train"] for r in best], axis=1))
+
+    return markdown(
+        ["base", "loss × 1", *labels[1:]],
+        ([name, *(cell(label, name) for label in labels)] for name in plan.SAFEGUARDED),
+    )
+
+
 def every_table(results: Results) -> dict[str, str]:
     """Returns the tables by the names that mark their places in the docs."""
     tables = {
@@ -194,6 +210,7 @@ def every_table(results: Results) -> dict[str, str]:
         "stability": _stability(results),
         "loss-scale": _loss_scale(results),
         "ablations": _ablations(results),
+        "safeguards": _safeguards(results),
     }
     for group, tasks in (("design", DESIGN), ("set-aside", SET_ASIDE)):
         tables[f"{group}-tasks"] = _tasks(tasks)

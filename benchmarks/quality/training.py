@@ -148,6 +148,14 @@ def _evaluator(task: Task) -> Callable:
     return jax.jit(task.evaluate)
 
 
+def seconds_per_step(task: Task, family: Family, knob: Any, steps: int) -> float:
+    """Times a run of `steps` on seed 0, and does not evaluate it."""
+    task = _with_weights(task)
+    setting, start = task.setting._replace(steps=steps), _start(task, 0)
+    _, figures = _fit(task, family, knob, setting, start, task.splits[0], 0)
+    return figures["seconds"] / steps
+
+
 def train(
     task: Task, family: Family, knob: Any, setting: Setting, seed: int
 ) -> dict[str, float]:

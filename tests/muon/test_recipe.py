@@ -10,7 +10,13 @@ import pytest
 from flax import serialization
 
 import vcftrl
-from benchmarks.quality.large_ablations import ABLATIONS, Recipe, variant
+from benchmarks.quality.large_ablations import (
+    ABLATIONS,
+    Recipe,
+    Safeguards,
+    around,
+    variant,
+)
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -51,6 +57,17 @@ def test_it_is_the_benchmarks_variant_on_optaxs_muon_and_every_switch_matters():
     assert_same_run(last_of(), plain, PARAMS, rtol=0, atol=2e-4)
     for name, recipe in ABLATIONS.items():
         assert optax.tree.norm(optax.tree.sub(run(recipe), plain)) > 2e-3, name
+
+
+def test_autotune_is_the_benchmarks_variant_and_each_safeguard_matters():
+    base = optax.chain(optax.add_decayed_weights(0.5), optax.sgd(1.0, momentum=0.9))
+    run = jax.jit(
+        lambda s: at(replay.__wrapped__(around(base, 200, s), PARAMS, GRADS)[0], -1)
+    )
+    plain = run(Safeguards())
+    assert_same_run(last_of(vcftrl.autotune(base, 200)), plain, PARAMS, atol=2e-4)
+    for off in (Safeguards(limits_slopes=False), Safeguards(has_units=False)):
+        assert optax.tree.norm(optax.tree.sub(run(off), plain)) > 2e-3, off
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
