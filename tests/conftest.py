@@ -1,12 +1,14 @@
 """Settings that every test runs under."""
 
 import gc
+import itertools
 import os
 from pathlib import Path
 
 # JAX reads these once, when it starts.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "8"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only profilers read them
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
@@ -27,12 +29,16 @@ settings.register_profile(
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1500)
 settings.load_profile("seeded")
 
+_is_due = itertools.cycle([True, False, False, False])  # counting mappings is slow
+
 
 @pytest.fixture(autouse=True)
 def _room_for_compiled_programs():
     """Each takes memory mappings, and XLA crashes at Linux's limit of 65,530."""
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+    if not (next(_is_due) and mappings.exists()):
+        return
+    if mappings.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
 

@@ -30,6 +30,10 @@ class Row:
         return "total_steps" in self.arguments
 
     @functools.cached_property
+    def averaged(self):
+        return optax.chain(self(), vcftrl.track_average())
+
+    @functools.cached_property
     def _plain(self):
         # One object for all tests, so that `replay` compiles it once.
         return self.factory(**self.arguments)
@@ -86,6 +90,9 @@ ROWS = {
 LONG_ENOUGH = 64
 
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
+# For wrappers that never look inside a state, to which all block modes are alike.
+FACTORIES = {name: row for name, row in ROWS.items() if row.blocks == "global"}
+every_factory = pytest.mark.parametrize("row", FACTORIES.values(), ids=FACTORIES)
 every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
 
 

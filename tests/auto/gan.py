@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 import vcftrl
+from tests import compiler
 from tests.optimizers import step
 
 STEPS, BATCH, WIDTH = 3000, 64, 32
@@ -68,7 +69,9 @@ def distance(optimizer, key):
 
 def median_distance(optimizer, seeds):
     keys = jax.random.split(jax.random.key(0), seeds)
-    return np.median(jax.vmap(lambda key: distance(optimizer, key))(keys))
+    run = jax.vmap(lambda key: distance(optimizer, key))
+    distances = jax.jit(run, compiler_options=compiler.FOR_LONG_RUNS)(keys)
+    return np.median(np.nan_to_num(distances, nan=np.inf))  # a run may overflow
 
 
 if __name__ == "__main__":

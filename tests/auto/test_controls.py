@@ -9,7 +9,7 @@ import pytest
 import vcftrl
 from tests.auto import gan
 from tests.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
-from tests.auto.regression import START, error, train
+from tests.auto.regression import START, batches, error, train
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -50,12 +50,12 @@ def test_usual_schedules_find_the_optimum():
     ]
     tables = jnp.stack([schedule(jnp.arange(steps)) for schedule in schedules])
     start = jnp.asarray(START)
-    plain = error(train(vcftrl.auto(steps), start, steps)[0])
+    plain = error(train(vcftrl.auto(steps), start, batches(steps))[0])
     for total_steps in (None, steps):
 
         def run(table, total_steps=total_steps):
             optimizer = vcftrl.auto(total_steps, schedule=lambda count: table[count])
-            return train(optimizer, start, steps)[0]
+            return train(optimizer, start, batches(steps))[0]
 
         assert max(map(error, jax.vmap(run)(tables))) < 2 * plain < 0.2
 

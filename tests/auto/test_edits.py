@@ -12,8 +12,9 @@ from scipy import optimize
 from sklearn.datasets import load_digits
 
 import vcftrl
+from tests import compiler
 from tests.auto.formulas import GRADS, PARAMS
-from tests.auto.regression import START, TRUTH, error, gradient, train
+from tests.auto.regression import START, TRUTH, batches, draw, error, gradient, train
 from tests.optimizers import assert_close, at, replay, step
 
 STEPS = 5000
@@ -49,6 +50,8 @@ class Edit(NamedTuple):
 
     scale: float = 1.0  # on the update, from step `since` on
     since: int = 0
+    unseen_until: int = 0  # the gradient is 0 before this step
+    frozen_until: int = 0  # and here the update
     warm_up: int = 1
     gate: int = 1  # one update in this many is applied
     clip: float = np.inf
@@ -61,13 +64,17 @@ class Edit(NamedTuple):
     grid: float = 2.0**-40
     reload_at: int = -1
 
+    def on_gradient(self, grad, count):
+        return jnp.where(count < self.unseen_until, 0, grad)
+
     def on_update(self, update, count):
         scale = jnp.where(count >= self.since, self.scale, 1)
+        scale *= count >= self.frozen_until
         scale *= jnp.minimum((count + 1) / self.warm_up, 1) * (count % self.gate == 0)
         return jnp.clip(scale * update, -self.clip, self.clip).astype(update.dtype)
 
-    def on_params(self, old, new, count, key):
-        x = new.astype(jnp.float32) + self.noise * jax.random.normal(key, new.shape)
+    def on_params(self, new, count, noise):
+        x = new.astype(jnp.float32) + self.noise * noise
         x *= jnp.where((count + 1) % self.period == 0, 1 - self.decay, 1)
         x = jnp.clip(x, -self.box, self.box)
         x *= jnp.minimum(self.radius / jnp.linalg.norm(x), 1)
@@ -76,15 +83,25 @@ class Edit(NamedTuple):
         return jnp.where(count == self.reload_at, -START, x)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def run(recipe, edit, dtype, start=START, truth=TRUTH):
-    after = optax.GradientTransformation(
-        lambda _: jnp.int32(0),
-        lambda u, count, _: (edit.on_update(u, count), count + 1),
+def counting(change):
+    return optax.GradientTransformation(
+        lambda _: jnp.int32(0), lambda x, count, _: (change(x, count), count + 1)
     )
-    optimizer = optax.chain(recipe(STEPS), after)
-    x, state = train(optimizer, start.astype(dtype), STEPS, edit.on_params, truth)
+
+
+@jax.jit(static_argnums=0, compiler_options=compiler.FOR_LONG_RUNS)
+def _run(recipe, edit, start, truth, draws):
+    before, after = map(counting, (edit.on_gradient, edit.on_update))
+    optimizer = optax.chain(before, recipe(STEPS), after)
+    x, state = train(optimizer, start, draws, edit.on_params, truth)
     return x, vcftrl.diagnostics(state)
+
+
+@functools.cache
+def run(recipe, edit, dtype, shift=0.0):
+    """`shift` moves the start and the optimum."""
+    start, truth = (x + np.float32(shift) for x in (START, TRUTH))
+    return _run(recipe, edit, jnp.asarray(start, dtype), truth, batches(STEPS))
 
 
 # Each edit with the optimum under it; the loss is ‖x − TRUTH‖²/2 plus a constant.
@@ -176,9 +193,7 @@ def test_the_distance_is_the_one_really_travelled(recipe):
 @pytest.mark.parametrize("shift", [1e4, 1e6])
 @every_recipe
 def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
-    x, _ = run(
-        recipe, edit, "float32", START + np.float32(shift), TRUTH + np.float32(shift)
-    )
+    x, _ = run(recipe, edit, "float32", shift)
     assert error(x, TRUTH + np.float32(shift)) < 0.1
 
 
@@ -186,8 +201,12 @@ def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
     "after", [optax.clip(0.01), optax.clip_by_global_norm(0.05)], ids=["each", "norm"]
 )
 def test_optax_clipping_after(after):
-    x, state = train(optax.chain(vcftrl.auto(STEPS), after), jnp.zeros(20), STEPS)
-    plain, plain_report = run(vcftrl.auto, Edit(), "float32", np.zeros(20, np.float32))
+    x, state = train(
+        optax.chain(vcftrl.auto(STEPS), after), jnp.zeros(20), batches(STEPS)
+    )
+    plain, plain_report = _run(
+        vcftrl.auto, Edit(), jnp.zeros(20), TRUTH, batches(STEPS)
+    )
     assert error(x) < 2 * error(plain) < 0.1
     step_sizes = vcftrl.diagnostics(state).effective_step_size
     assert step_sizes.max() < 2 * plain_report.effective_step_size.max()
@@ -197,12 +216,12 @@ def test_lookahead():
     optimizer = optax.lookahead(vcftrl.auto(STEPS), sync_period=5, slow_step_size=0.5)
     params = optax.LookaheadParams.init_synced(jnp.asarray(START))
     (params, state), _ = jax.lax.scan(
-        lambda carry, key: (
-            step(optimizer, *carry, gradient(carry[0].fast, key)),
+        lambda carry, batch: (
+            step(optimizer, *carry, gradient(carry[0].fast, batch)),
             None,
         ),
         (params, optimizer.init(params)),
-        jax.random.split(jax.random.key(0), STEPS),
+        draw(jax.random.key(0), STEPS)[0],
     )
     assert error(params.slow) < 2 * error(run(vcftrl.auto, Edit(), "float32")[0]) < 0.1
     assert vcftrl.diagnostics(state).effective_step_size < 10
@@ -250,34 +269,42 @@ def test_freezing_after_is_freezing_before(recipe, dtype, rtol):
     start = jax.tree.map(lambda x: jnp.asarray(x, dtype), start)
     freeze = optax.transforms.freeze({"body": True, "head": False})
 
+    def freeze_if(flag):
+        return optax.stateless(
+            lambda x, _: optax.tree.where(flag, freeze.update(x, freeze.init(x))[0], x)
+        )
+
     def loss(params, rows):
         logits = jnp.tanh(images[rows] / 16 @ params["body"]) @ params["head"]
         return optax.softmax_cross_entropy_with_integer_labels(
             logits, labels[rows]
         ).mean()
 
-    def held_out_loss(optimizer, batches):
+    def held_out_loss(is_before, order):
+        optimizer = optax.chain(
+            freeze_if(is_before), recipe(1500), freeze_if(~is_before)
+        )
+
         def body(carry, rows):
             return step(optimizer, *carry, jax.grad(loss)(carry[0], rows)), None
 
-        (params, _), _ = jax.lax.scan(body, (start, optimizer.init(start)), batches)
+        (params, _), _ = jax.lax.scan(body, (start, optimizer.init(start)), order)
         return loss(params, jnp.arange(1400, 1797))
 
-    batches = rng.integers(1400, size=(4, 1500, 32))
-    before, after = (
-        jax.vmap(functools.partial(held_out_loss, optax.chain(*parts)))(batches).mean()
-        for parts in [(freeze, recipe(1500)), (recipe(1500), freeze)]
+    rows = rng.integers(1400, size=(4, 1500, 32))
+    losses = jax.jit(
+        jax.vmap(held_out_loss, (None, 0)), compiler_options=compiler.FOR_LONG_RUNS
     )
+    before, after = (np.mean(losses(flag, rows)) for flag in (True, False))
     assert before < 0.7  # chance is 2.3
     assert_close(after, before, rtol=rtol)
 
 
 @every_recipe
 def test_a_thawed_leaf_trains(recipe):
-    thaw = optax.scale_by_schedule(lambda count: jnp.where(count < 1000, 0.0, 1.0))
     before, after = (
-        error(train(optax.chain(*parts), jnp.asarray(START), STEPS)[0])
-        for parts in [(thaw, recipe(STEPS)), (recipe(STEPS), thaw)]
+        error(run(recipe, edit, "float32")[0])
+        for edit in (Edit(unseen_until=1000), Edit(frozen_until=1000))
     )
     assert after < 2 * before < 0.5
 

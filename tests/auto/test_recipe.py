@@ -49,11 +49,11 @@ def test_the_benchmarks_copy_is_the_same_recipe_until_an_ingredient_goes():
 
 
 @horizons
-@pytest.mark.parametrize("scale", [1e-12, 1e-6, 1e6, 1e12])
-def test_the_scale_of_the_loss_does_not_matter(total_steps, scale):
+def test_the_scale_of_the_loss_does_not_matter(total_steps):
     optimizer = vcftrl.auto(total_steps, weight_decay=0.1)
-    scaled = optax.tree.scale(scale, GRADS)
-    assert_close(last_of(optimizer, grads=scaled), last_of(optimizer), rtol=1e-4)
+    for scale in (1e-12, 1e-6, 1e6, 1e12):
+        scaled = optax.tree.scale(scale, GRADS)
+        assert_close(last_of(optimizer, grads=scaled), last_of(optimizer), rtol=1e-4)
 
 
 def test_complex_leaves_with_weight_decay():

@@ -10,7 +10,7 @@ import pytest
 
 import vcftrl
 from tests import reference
-from tests.auto.regression import START, error, train
+from tests.auto.regression import START, batches, error, train
 from tests.optimizers import assert_close, assert_equal, minimize, step
 
 STEPS = 150
@@ -139,7 +139,9 @@ DECAYING = {
 @pytest.mark.parametrize("steps", [None, 3000])
 def test_weight_decay_does_not_make_the_rate_run_away(build, steps):
     """Steps of size 1 balance a decay of 0.1 at 10, far short of the minimizer."""
-    x, state = train(build(steps), jnp.asarray(START), 3000, truth=np.full(20, 100.0))
+    x, state = train(
+        build(steps), jnp.asarray(START), batches(3000), truth=np.full(20, 100.0)
+    )
     assert 3 < x.mean() < 11  # noise shortens the steps
 
     x, exact = minimize(build(steps), lambda x: jnp.sum(abs(x - 100)), START, 3000)
@@ -150,7 +152,9 @@ def test_weight_decay_does_not_make_the_rate_run_away(build, steps):
 
 
 def test_an_optimizer_that_goes_uphill_shows_as_a_negative_rate():
-    x, state = train(vcftrl.autotune(optax.scale_by_adam()), jnp.asarray(START), 500)
+    x, state = train(
+        vcftrl.autotune(optax.scale_by_adam()), jnp.asarray(START), batches(500)
+    )
     assert error(x, START) < 1e-3
     assert np.all(vcftrl.diagnostics(state).effective_step_size < 0)
     assert np.all(vcftrl.learning_rate(state) < 0)

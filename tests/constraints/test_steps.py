@@ -90,7 +90,9 @@ def test_on_the_simplex_rounding_is_no_direction_but_a_small_step_is(dtype, dime
     lift = small_step * np.linalg.norm(points, axis=1, keepdims=True) / dimension**0.5
 
     with jax.enable_x64(dtype == "float64"):
-        observe = jax.vmap(lambda *a: shown_at(projections.projection_simplex, *a))
+        observe = jax.jit(
+            jax.vmap(lambda *a: shown_at(projections.projection_simplex, *a))
+        )
         points, lifted, grads = (
             x.astype(dtype) for x in (points, points + lift, grads)
         )

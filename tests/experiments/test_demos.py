@@ -19,7 +19,7 @@ WITHOUT_EXTRAS = (
 
 
 def run_python(code):
-    """Runs code as a user would, with one device and no test settings."""
+    """Runs code in a fresh process, with one device as a user has."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
     command = [sys.executable, "-W", "error", "-c", f"import runpy; {code}"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -5,7 +5,6 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -69,7 +68,7 @@ def test_gathering_a_leaf_does_not_pass_for_scalars(name):
 def test_sharded_parameters(row, axis_type):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(axis_type,) * 2)
     shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
     expected, expected_state = replay(optimizer, PARAMS, GRADS)
     grads = [
         jax.device_put(at(GRADS, index), shardings) for index in range(LONG_ENOUGH)
@@ -119,7 +118,7 @@ def test_replicated_weights_with_a_sharded_state(row):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
     plain = {dtype: jnp.full((4, 8), 0.5, dtype) for dtype in ("float32", "bfloat16")}
     grads = random_grads(plain, LONG_ENOUGH)
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
 
     @jax.jit
     def train(params, state, grads):
@@ -155,7 +154,7 @@ def test_no_device_holds_a_whole_half_precision_leaf(shape):
 def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
-    optimizer, params = optax.chain(row(), vcftrl.track_average()), example_params()
+    optimizer, params = row.averaged, example_params()
     # Just enough to move: over many steps the order of summation steers a run.
     steps = 24 if row.is_recipe else 5
 
@@ -215,7 +214,7 @@ def test_auto_inside_shard_map_learns_a_step_size_a_shard():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators(x64, row, platform):
     """With x64 on, since without it no float64 could appear."""
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
     params = {"w": jnp.ones((4, 4), jnp.bfloat16), "b": jnp.ones(4, jnp.float32)}
     export = jax.export.export(jax.jit(optimizer.update), platforms=[platform])
     module = export(params, optimizer.init(params), params).mlir_module()

@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 
 import vcftrl
-from tests.optimizers import assert_close, every_optimizer
+from tests.optimizers import ROWS, assert_close
 from tests.pages import ROOT, run_page
 
 
@@ -18,9 +18,17 @@ def examples():
     return run_page(ROOT / "docs" / "frameworks.md")
 
 
-@every_optimizer
-@pytest.mark.parametrize("framework", ["nnx", "linen", "equinox"])
-def test_learns_the_digits(examples, framework, row):
+# NNX alone takes the state apart. To the other two, every state is a plain pytree.
+@pytest.mark.parametrize(
+    ("framework", "name"),
+    [
+        *(("nnx", name) for name in ROWS),
+        *(("linen", name) for name in ("global", "autotune")),
+        *(("equinox", name) for name in ("coordinate", "auto_muon", "constrained")),
+    ],
+)
+def test_learns_the_digits(examples, framework, name):
+    row = ROWS[name]
     optimizer = row()
     if row.arguments.get("grad_bound"):  # a given G has to suit this network
         optimizer = row(grad_bound={"global": 0.5, "coordinate": 0.05}[row.blocks])

@@ -15,6 +15,7 @@ from tests.optimizers import (
     assert_same_run,
     at,
     every_block_mode,
+    every_factory,
     every_optimizer,
     example_params,
     minimize,
@@ -28,17 +29,13 @@ GRADS = random_grads(PARAMS, LONG_ENOUGH)
 EACH_GRAD = [at(jax.device_get(GRADS), index) for index in range(LONG_ENOUGH)]
 
 
-def averaged(optimizer):
-    return optax.chain(optimizer, vcftrl.track_average())
-
-
 def path_of(optimizer, params=PARAMS, grads=GRADS):
     return replay(optimizer, params, grads)[0]
 
 
 @every_optimizer
 def test_unknown_extra_arguments_are_ignored(row):
-    optimizer = averaged(row())
+    optimizer = row.averaged
     arguments = at(GRADS, 0), optimizer.init(PARAMS), PARAMS
     with_extras = optimizer.update(*arguments, value=1.0, value_fn=jnp.sum, note="text")
     assert_equal(with_extras, optimizer.update(*arguments))
@@ -47,7 +44,7 @@ def test_unknown_extra_arguments_are_ignored(row):
 @every_optimizer
 @pytest.mark.parametrize("enable_x64", [False, True])
 def test_state_keeps_its_types(strict, row, enable_x64):
-    optimizer = averaged(row())
+    optimizer = row.averaged
     chex.clear_trace_counter()
 
     @jax.jit
@@ -68,7 +65,7 @@ def test_state_keeps_its_types(strict, row, enable_x64):
         assert_same_run(carry[0], at(path_of(row()), -1), PARAMS)
 
 
-@every_optimizer
+@every_factory
 def test_clipping_in_front(row):
     norms = np.sqrt(sum(np.sum(g.reshape(len(g), -1) ** 2, 1) for g in GRADS.values()))
     clipped = jax.tree.map(lambda g: (g.T / np.maximum(norms, 1)).T, GRADS)
@@ -113,7 +110,7 @@ def test_inject_hyperparams_may_round_an_argument_out_of_range():
         inject(1e-9).init(example_params("float16"))
 
 
-@every_optimizer
+@every_factory
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     params = example_params(dtype)
@@ -125,7 +122,7 @@ def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     assert_same_run(at(path, slice(1, None, 2)), path_of(row(), params, means), params)
 
 
-@every_optimizer
+@every_factory
 def test_apply_if_finite_drops_the_step(row):
     spoiled = jax.tree.map(lambda g: jnp.insert(g, 2, jnp.nan, axis=0), GRADS)
     path = path_of(optax.apply_if_finite(row(), 3), grads=spoiled)
@@ -134,12 +131,12 @@ def test_apply_if_finite_drops_the_step(row):
 
 @every_optimizer
 def test_masked(row):
-    path = path_of(optax.masked(averaged(row()), {"w": True, "b": False}))
+    path = path_of(optax.masked(row.averaged, {"w": True, "b": False}))
     assert_same_run(path["w"], path_of(row(), PARAMS["w"], GRADS["w"]), PARAMS["w"])
     assert_close(path["b"], PARAMS["b"] + np.cumsum(GRADS["b"], axis=0))
 
 
-@every_optimizer
+@every_factory
 def test_partition(row):
     other = row(grad_bound=0.25) if "grad_bound" in row.arguments else row()
     groups = {"w": row(), "b": other, "empty": row(), "frozen": optax.set_to_zero()}
@@ -158,7 +155,7 @@ def is_masked(node):
 
 @every_optimizer
 def test_map_params_visits_exactly_the_parameter_shaped_state(row):
-    optimizer = averaged(row())
+    optimizer = row.averaged
     params = {"w": jnp.zeros((2, 3)), "b": jnp.zeros(5)}
     state = optimizer.init(params)
     marks = optax.tree.map_params(
@@ -174,21 +171,21 @@ def test_map_params_visits_exactly_the_parameter_shaped_state(row):
 
 @every_optimizer
 def test_eval_shape_of_init(row):
-    optimizer = averaged(row())
+    optimizer = row.averaged
     abstract = jax.eval_shape(optimizer.init, jax.eval_shape(example_params))
     assert abstract == jax.eval_shape(lambda x: x, optimizer.init(PARAMS))
 
 
 @every_optimizer
 def test_init_takes_shapes_in_place_of_arrays(row):
-    optimizer = averaged(row())
+    optimizer = row.averaged
     state = optimizer.init(jax.eval_shape(example_params))
     assert_equal(state, optimizer.init(optax.tree.zeros_like(PARAMS)))
 
 
 @every_optimizer
 def test_donating_parameters_and_a_fresh_state(row):
-    optimizer, params = averaged(row()), example_params()
+    optimizer, params = row.averaged, example_params()
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
     carry = params, optimizer.init(params)
     for grads in EACH_GRAD:

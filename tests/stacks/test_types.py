@@ -25,6 +25,15 @@ from tests.optimizers import (
 DTYPES = ["bfloat16", "float16", "float32", "float64", "complex64"]
 
 
+@jax.jit(static_argnums=0)
+def updates_of(optimizer, params, grads):
+    return jax.lax.scan(
+        lambda state, grad: optimizer.update(grad, state, params)[::-1],
+        optimizer.init(params),
+        grads,
+    )
+
+
 @every_optimizer
 @pytest.mark.parametrize("dtypes", [[d] for d in DTYPES] + [DTYPES], ids="+".join)
 def test_updates_have_the_leafs_dtype_and_double_precisions_value(
@@ -35,29 +44,20 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
             lambda x: x.astype(np.result_type(np.asarray(x), "d")), tree
         )
 
-    @jax.jit
-    def updates_of(params, grads):
-        optimizer = row()
-        return jax.lax.scan(
-            lambda state, grad: optimizer.update(grad, state, params)[::-1],
-            optimizer.init(params),
-            grads,
-        )
-
-    params = {dtype: jnp.zeros(3, dtype) for dtype in dtypes}
+    params = [jnp.zeros(3, dtype) for dtype in dtypes]
     grads = random_grads(params)
-    state, updates = updates_of(params, grads)
-    _, expected = updates_of(widen(params), widen(grads))
-    for dtype in dtypes:
-        assert updates[dtype].dtype == dtype
-        if row is ROWS["constrained"] and updates[dtype].itemsize == 2:
+    state, updates = updates_of(row(), params, grads)
+    _, expected = updates_of(row(), widen(params), widen(grads))
+    for dtype, update, exact in zip(dtypes, updates, expected, strict=True):
+        assert update.dtype == dtype
+        if row is ROWS["constrained"] and update.itemsize == 2:
             # Each update makes up for the last one's rounding, so only one error stays.
-            sums = (np.cumsum(np.float64(u[dtype]), 0) for u in (updates, expected))
-            last_bit = float(jnp.finfo(dtype).eps) * np.abs(expected[dtype]).max()
+            sums = (np.cumsum(np.float64(u), 0) for u in (update, exact))
+            last_bit = float(jnp.finfo(dtype).eps) * np.abs(exact).max()
             assert_close(*sums, rtol=0, atol=last_bit)
             continue
         rtol = max(float(jnp.finfo(dtype).eps), 1e-5)
-        assert_close(updates[dtype], expected[dtype], rtol=rtol, atol=1e-7)
+        assert_close(update, exact, rtol=rtol, atol=1e-7)
     floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]
     assert min(x.dtype.itemsize for x in floats) >= 4
 
@@ -122,7 +122,7 @@ def test_updates_far_below_one_bit_add_up(dtype):
 def test_none_scalars_empty_leaves_and_numpy(row):
     plain = {"w": jnp.array([1.0, -2.0]), "s": jnp.array(0.5)}
     grads = random_grads(plain, LONG_ENOUGH)
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
     odd = {"none": None, "empty": np.zeros((0, 3)), "nothing": {}}
     params = odd | {"w": np.array([1.0, -2.0]), "s": 0.5}
     state = optimizer.init(params)
@@ -137,7 +137,7 @@ def test_none_scalars_empty_leaves_and_numpy(row):
 @every_optimizer
 @pytest.mark.parametrize("tree", [{}, None])
 def test_empty_tree(row, tree):
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
     updates, state = optimizer.update(tree, optimizer.init(tree), tree)
     assert updates == vcftrl.averaged_params(state) == tree
     report = vcftrl.diagnostics(state)
@@ -147,7 +147,7 @@ def test_empty_tree(row, tree):
 @every_optimizer
 def test_params_may_hold_what_the_gradients_leave_out(row):
     """As when a whole Equinox model is passed."""
-    optimizer = optax.chain(row(), vcftrl.track_average())
+    optimizer = row.averaged
     params = example_params("bfloat16") | {"f": None}
     arguments = at(random_grads(params), 0), optimizer.init(params)
     result = optimizer.update(*arguments, params | {"f": jnp.tanh})
