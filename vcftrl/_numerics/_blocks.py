@@ -22,6 +22,7 @@ PerBlock: TypeAlias = Any
 
 CHOICES = get_args(Blocks)
 _FEW_LEAVES = 8
+_TINY_LEAF = 32
 
 
 def zeros(blocks: Blocks, tree: Tree) -> PerBlock:
@@ -38,8 +39,7 @@ def norms(blocks: Blocks, tree: Tree) -> PerBlock:
     if blocks == "coordinate":
         return jax.tree.map(jnp.abs, tree)
     dtype = _leaves.working_dtype(tree)
-    # A sum, unlike a dot product, needs no reshape and so keeps any sharding.
-    squares = [jnp.sum(x * x).astype(dtype) for x in jax.tree.leaves(tree)]
+    squares = [_sum(x * x).astype(dtype) for x in jax.tree.leaves(tree)]
     if not squares:
         return zeros(blocks, tree)
     # All consumers must go through the root. XLA copies cheap operations into each
@@ -52,8 +52,17 @@ def norms(blocks: Blocks, tree: Tree) -> PerBlock:
 def sums(tree: Tree) -> jax.Array:
     """Returns a vector with the sum of each leaf."""
     dtype = _leaves.working_dtype(tree)
-    totals = [jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)]
+    totals = [_sum(x).astype(dtype) for x in jax.tree.leaves(tree)]
     return jnp.stack(totals) if totals else zeros("leaf", tree)
+
+
+def _sum(x: jax.Array) -> jax.Array:
+    """Adds up a leaf with no reshape, and so keeps any sharding."""
+    if x.size > _TINY_LEAF or any(jax.typeof(x).sharding.spec):
+        return jnp.sum(x)
+    # XLA hands a sum to a library, which is slow on the short rows that `vmap` makes of
+    # a tiny leaf. This stays a kernel, but an explicit sharding would be ambiguous.
+    return jnp.tensordot(x, np.ones(x.shape, x.dtype), x.ndim, precision="highest")
 
 
 def dots(first: Tree, second: Tree) -> jax.Array:
