@@ -1,5 +1,6 @@
 """How a method is measured on the large workloads: its rate, seeds and shorter runs."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -90,7 +91,9 @@ class Protocol:
 
         if excess(1) > 0:
             return math.inf
-        index = SHARES.index(1 / 2)
+        # Later seeds start just short of the first one's answer, which saves runs.
+        guess = self.cost(task, name) if seed else 3 / 4
+        index = min(max(bisect.bisect_left(SHARES, guess) - 1, 0), len(SHARES) - 2)
         while excess(SHARES[index]) > 0:
             index += 1
         while index > 0 and excess(SHARES[index - 1]) <= 0:
