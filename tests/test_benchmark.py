@@ -189,7 +189,8 @@ def test_seconds_are_compared_turn_by_turn(bench, monkeypatch, tmp_path):
     timing.measure(bench, [TOY], ["×1", "×1.25"], tmp_path / "seconds.json")
     seconds = timing.load(tmp_path / "seconds.json")
     assert seconds == {"toy": {"×1": 39, "×1.25": 60.94}}  # 130 steps of round 3
-    assert "| ×1.25 | 0.80; 1.25 | 3 |" in large_tables.costs(bench, [TOY], seconds)
+    rows = large_tables.costs(bench, [TOY], seconds).splitlines()
+    assert "| ×1.25 | 0.80; 1.25 |" in rows
 
 
 def test_tables_show_only_what_has_been_run(bench, tmp_path):

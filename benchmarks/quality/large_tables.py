@@ -71,6 +71,13 @@ def _seed_counts(cells: Sequence[Sequence[object]]) -> str:
     return " to ".join(map(str, sorted({min(map(len, cells)), max(map(len, cells))})))
 
 
+def _counting_seeds(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Each row ends in its count of seeds, which is shown only if some row is short."""
+    if all(row[-1] == str(len(SEEDS)) for row in rows):
+        return markdown(header, (row[:-1] for row in rows))
+    return markdown([*header, "seeds"], rows)
+
+
 def _label(bench: Protocol, name: str) -> str:
     if name in OURS:
         return f"**`{name}`**"
@@ -98,7 +105,7 @@ def _by_method(
     ]
     if not rows:
         return "Not run yet."
-    table = markdown(["method", *header, "seeds"], rows)
+    table = _counting_seeds(["method", *header], rows)
     absent = [f"`{n}`" if n in OURS else n for n, v in cells.items() if not any(v)]
     return f"{table}\n\nNot run yet: {', '.join(absent)}." if absent else table
 
@@ -118,8 +125,8 @@ def _targets(bench: Protocol, tasks: Sequence[Task]) -> str:
         cells = [ratios(bench, task, name, rival) for task in tasks]
         return [f"`{name}`", rival, *_with_mean(cells), _seed_counts(cells)]
 
-    header = ["method", "divided by", *(task.name for task in tasks), "mean", "seeds"]
-    return markdown(header, (row(*pair) for pair in TARGETS.items()))
+    header = ["method", "divided by", *(task.name for task in tasks), "mean"]
+    return _counting_seeds(header, [row(*pair) for pair in TARGETS.items()])
 
 
 def _ablations(bench: Protocol) -> str:
