@@ -32,6 +32,11 @@ settings.load_profile("seeded")
 _is_due = itertools.cycle([True, False, False, False])  # counting mappings is slow
 
 
+def pytest_sessionfinish():
+    """Keeps JAX's caches out of the several collections that pytest ends with."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _room_for_compiled_programs():
     """Each takes memory mappings, and XLA crashes at Linux's limit of 65,530."""

@@ -42,8 +42,8 @@ def test_unknown_extra_arguments_are_ignored(row):
 
 
 @every_optimizer
-@pytest.mark.parametrize("enable_x64", [False, True])
-def test_state_keeps_its_types(strict, row, enable_x64):
+def test_state_keeps_its_types(strict, row):
+    """With x64 on, since without it no type could widen."""
     optimizer = row.averaged
     chex.clear_trace_counter()
 
@@ -54,7 +54,7 @@ def test_state_keeps_its_types(strict, row, enable_x64):
             grads["b"][0] < 10, lambda: step(optimizer, *carry, grads), lambda: carry
         )
 
-    with jax.enable_x64(enable_x64):
+    with jax.enable_x64(True):
         carry = first = (PARAMS, optimizer.init(PARAMS))
         for grads in EACH_GRAD:
             carry = maybe_step(carry, grads)
