@@ -12,6 +12,7 @@ from tests.optimizers import (
     ROWS,
     assert_close,
     at,
+    example_params,
     random_grads,
     replay,
     step,
@@ -29,10 +30,9 @@ REBUILT = {name: inject(row.factory)(**row.arguments) for name, row in ROWS.item
 }
 
 
-@pytest.mark.parametrize("name", REBUILT)
-def test_eager_rebuilds_do_not_compile_again(name, caplog):
-    # A shape that nothing else has compiled, so that the first step has to.
-    optimizer, params = REBUILT[name], {"w": jnp.ones((37, 2 + [*REBUILT].index(name)))}
+@pytest.mark.parametrize("optimizer", REBUILT.values(), ids=REBUILT)
+def test_eager_rebuilds_do_not_compile_again(optimizer, caplog):
+    params = example_params()
     grads = at(random_grads(params), 0)
 
     def compilations(params, state):
@@ -41,10 +41,11 @@ def test_eager_rebuilds_do_not_compile_again(name, caplog):
             result = step(optimizer, params, state, grads)
         return sum("Compiling" in line for line in caplog.messages), result
 
+    jax.clear_caches()  # or cached scalar operations would hide a missing jit
     first, (params, state) = compilations(params, optimizer.init(params))
     assert 0 < first < 20  # one for the update; the rest are Optax's own operations
-    for key, value in state.hyperparams.items():
-        state.hyperparams[key] = value * value.dtype.type(0.99)
+    for name, value in state.hyperparams.items():
+        state.hyperparams[name] = value * value.dtype.type(0.99)
     assert compilations(params, state)[0] == 0
 
 
