@@ -13,9 +13,17 @@ from jax.sharding import PartitionSpec as P
 
 import vcftrl
 from tests.optimizers import assert_close, assert_equal, at
-from tests.stacks.upgrading import HALF, LOADERS, OPTIMIZERS, advance, fresh, observe
+from tests.stacks.upgrading import (
+    AROUND_AUTO,
+    HALF,
+    LOADERS,
+    OPTIMIZERS,
+    advance,
+    fresh,
+    observe,
+)
 
-FOLDERS = sorted((Path(__file__).parent / "saved_states").glob("format-*/auto"))
+FOLDERS = sorted((Path(__file__).parent / "saved_states").glob("format-*/a*"))
 
 
 def unpickled(name):
@@ -31,14 +39,21 @@ def upgraded(saved, like):
 def test_the_run_continues(folder, way):
     endings = json.loads((folder / "endings.json").read_text())
     snapshots = LOADERS[way](folder / way)
-    assert set(snapshots) == set(OPTIMIZERS)
+    assert set(snapshots) == set(OPTIMIZERS if folder.name == "all" else AROUND_AUTO)
     for name, saved in snapshots.items():
-        state = upgraded(saved, fresh(name)["state"])
-        snapshot = {"params": jax.device_put(saved["params"]), "state": state}
+        snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
         half, end = endings[name]["half"], endings[name]["end"]
-        assert half[1]["effective_step_size"] > 0.1
+        assert half[1]["distance"] > 1
         assert_close(observe(snapshot), half)
-        assert_close(observe(advance(name, snapshot, HALF)), end, rtol=1e-4)
+        later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
+        assert_close(observe(later), end, rtol=1e-4)
+
+
+def test_pickled_diagnostics_open():
+    reports = LOADERS["pickle"](FOLDERS[2] / "diagnostics")
+    for name, ending in json.loads((FOLDERS[2] / "endings.json").read_text()).items():
+        assert type(reports[name]) is vcftrl.Diagnostics
+        assert_close(reports[name]._asdict(), ending["half"][1])
 
 
 def test_an_old_state_can_be_read_but_not_stepped():
@@ -107,7 +122,7 @@ def test_no_saved_array_is_dropped_in_silence():
         vcftrl.upgrade_state(b"", like, params)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", AROUND_AUTO)
 def test_a_list_of_leaves_and_an_abstract_target(name):
     saved, like = unpickled(name), fresh(name)["state"]
     expected = upgraded(saved, like)
