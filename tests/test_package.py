@@ -4,6 +4,8 @@ import ast
 import subprocess
 import sys
 
+import pytest
+
 from tests.pages import ROOT
 
 IMPORT_CHECK = """
@@ -40,36 +42,53 @@ def test_theory_stands_alone():
         )
 
 
-# From the bottom up. A module may import from its own layer and those below.
+# From the bottom up. A folder may import from itself and those before it.
 LAYERS = [
-    "_numerics _report",
-    "_custom _ftrl _linearithmic _rates _round _vcftrl regularizers schedules",
-    "_decay _falling _learner _path _watch",
-    "_layers _matrices _tuner _weight_decay",
-    "_auto _auto_muon _autotune _format_1 _muon",
-    "_averaging _constrained _diagnostics _overhang _projection _upgrade",
+    "_numerics",
+    "_paper",
+    "_leaf_kinds",
+    "_step_size",
+    "_recipes",
+    "_wrappers",
+    "_compat",
 ]
-HEIGHTS = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+PUBLIC_PARTS_OF_THE_PAPER = {"regularizers", "schedules"}
 
 
-def our_modules_in(pattern):
+def layers_used_by(pattern):
     names = (name.split(".") for name in imports_of(pattern))
-    return {parts[1] for parts in names if parts[0] == "vcftrl"}
+    used = {parts[1] for parts in names if parts[0] == "vcftrl"}
+    return {"_paper" if name in PUBLIC_PARTS_OF_THE_PAPER else name for name in used}
 
 
-def test_imports_run_down_the_layers():
-    modules = {path.stem for path in ROOT.glob("vcftrl/*.py")} - {
-        "__init__",
-        "__main__",
-    }
-    assert modules | {"_numerics", "_layers"} == set(HEIGHTS)
-    assert our_modules_in("vcftrl/_numerics/*.py") == {"_numerics"}
-    assert our_modules_in("vcftrl/_layers/*.py") == {"_numerics", "_layers"}
-    for module in modules:
-        for imported in our_modules_in(f"vcftrl/{module}.py"):
-            assert HEIGHTS[imported] <= HEIGHTS[module], (module, imported)
+def test_every_module_is_in_a_layer():
+    found = {path.stem for path in ROOT.glob("vcftrl/*.py")}
+    assert found == {"__init__", "__main__", *PUBLIC_PARTS_OF_THE_PAPER}
+    found = {path.parent.name for path in ROOT.glob("vcftrl/*/__init__.py")}
+    assert found == {"theory", "experiments", *LAYERS}
 
 
-def test_the_learner_and_the_readers_reach_into_no_optimizer():
-    assert our_modules_in("vcftrl/_learner.py") == {"_numerics", "_vcftrl"}
-    assert our_modules_in("vcftrl/_diagnostics.py") == {"_numerics", "_report"}
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_down_the_layers(layer):
+    below = set(LAYERS[: LAYERS.index(layer) + 1])
+    assert layers_used_by(f"vcftrl/{layer}/**/*.py") <= below
+
+
+@pytest.mark.parametrize(
+    ("pattern", "known"),
+    [
+        ("_wrappers/*.py", {"_wrappers"}),
+        ("_leaf_kinds/*.py", {"_leaf_kinds"}),
+        ("_step_size/*.py", {"_step_size", "_paper"}),
+        ("_recipes/*.py", {"_recipes", "_step_size", "_leaf_kinds"}),
+        ("regularizers.py", {"_paper"}),
+        ("schedules.py", set()),
+    ],
+)
+def test_a_layer_knows_only_what_its_job_needs(pattern, known):
+    assert layers_used_by(f"vcftrl/{pattern}") == {"_numerics", *known}
+
+
+@pytest.mark.parametrize("pattern", ["experiments/*.py", "__main__.py"])
+def test_the_experiments_use_public_names(pattern):
+    assert not [x for x in imports_of(f"vcftrl/{pattern}") if x.startswith("vcftrl._")]

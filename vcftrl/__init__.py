@@ -5,16 +5,17 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from vcftrl import regularizers, schedules
-from vcftrl._auto import auto
-from vcftrl._auto_muon import auto_muon
-from vcftrl._autotune import autotune
-from vcftrl._averaging import averaged_params, track_average
-from vcftrl._constrained import constrained
-from vcftrl._diagnostics import Diagnostics, diagnostics, learning_rate
-from vcftrl._ftrl import rescaled_ftrl
-from vcftrl._matrices import matrix_axes
-from vcftrl._upgrade import upgrade_state
-from vcftrl._vcftrl import vcftrl
+from vcftrl._compat import _module_paths
+from vcftrl._compat._upgrade import upgrade_state
+from vcftrl._leaf_kinds._choice import matrix_axes
+from vcftrl._paper._algorithm1 import vcftrl
+from vcftrl._paper._algorithm2 import rescaled_ftrl
+from vcftrl._recipes._auto import auto
+from vcftrl._recipes._auto_muon import auto_muon
+from vcftrl._recipes._autotune import autotune
+from vcftrl._wrappers._averaging import averaged_params, track_average
+from vcftrl._wrappers._constrained import constrained
+from vcftrl._wrappers._diagnostics import Diagnostics, diagnostics, learning_rate
 
 if TYPE_CHECKING:
     from vcftrl import experiments, theory
@@ -40,6 +41,8 @@ __all__ = [
     "upgrade_state",
     "vcftrl",
 ]
+
+_module_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl._linearithmic import Linearithmic
 from vcftrl._numerics import _arguments, _blocks, _leaves
+from vcftrl._paper._linearithmic import Linearithmic
 
 __all__ = ["Regularizer", "linearithmic", "quadratic"]
 

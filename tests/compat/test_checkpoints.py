@@ -1,0 +1,59 @@
+"""Saved states: across processes, and across releases."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import vcftrl
+from tests.compat import checkpointing, upgrading
+from tests.optimizers import assert_close, every_optimizer
+from tests.pages import ROOT
+
+FORMATS = sorted((Path(__file__).parent / "saved_states").glob("format-*"))
+
+
+def endings(path):
+    return json.loads(path.read_text())
+
+
+def test_a_new_process_continues_bit_for_bit(tmp_path):
+    checkpointing.save(tmp_path)
+    command = [sys.executable, "-m", checkpointing.__name__, "resume", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, timeout=300)
+    assert endings(tmp_path / "resumed.json") == endings(tmp_path / "saved.json")
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_released_states_still_open(folder):
+    expected = endings(folder / "saved.json")
+    for name, saved in upgrading.load_orbax(folder / "orbax").items():
+        like = checkpointing.fresh(name)["state"]
+        saved["state"] = vcftrl.upgrade_state(saved["state"], like, saved["params"])
+        assert_close(checkpointing.finish(name, saved), expected[name], rtol=1e-4)
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_states_whose_layout_stands_need_no_upgrade(folder):
+    changed = {"auto", "auto-no-horizon"} if folder == FORMATS[0] else set()
+    saved = upgrading.load_orbax(folder / "orbax")
+    for name in saved.keys() - changed:
+        fresh = checkpointing.fresh(name)
+        assert addresses(saved[name]) == addresses(fresh)
+
+
+def addresses(tree):
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return {jax.tree_util.keystr(path, simple=True, separator="/") for path in paths}
+
+
+def test_every_optimizer_has_a_released_state():
+    assert set(endings(FORMATS[-1] / "saved.json")) == set(checkpointing.OPTIMIZERS)
+
+
+@every_optimizer
+def test_the_state_of_an_empty_group_has_no_array_that_orbax_refuses(row):
+    assert all(leaf.size for leaf in jax.tree.leaves(row().init({})))

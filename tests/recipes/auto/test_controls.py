@@ -1,0 +1,150 @@
+"""`auto`'s schedule, momentum and cap, its logged rate, and training on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    assert_same_run,
+    at,
+    replay,
+    step,
+)
+from tests.recipes.auto import gan
+from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+from tests.recipes.auto.regression import START, batches, error, train
+
+COSINE = optax.warmup_cosine_decay_schedule(0.0, 1.0, 5, 100)
+
+
+def logged_rates(optimizer, grads):
+    def body(carry, grad):
+        carry = step(optimizer, *carry, grad)
+        return carry, vcftrl.learning_rate(carry[1])
+
+    return jax.lax.scan(body, (PARAMS, optimizer.init(PARAMS)), grads)[1]
+
+
+@pytest.mark.parametrize("total_steps", [None, 50, 2400])
+def test_a_schedule_replaces_the_decay(total_steps):
+    expected, rates = by_the_formulas(total_steps, schedule=COSINE)
+    optimizer = vcftrl.auto(total_steps, schedule=COSINE)
+    assert_close(last_of(optimizer), expected, rtol=1e-4)
+    expected_rates = rates.max(axis=1) * COSINE(np.arange(STEPS))
+    assert_close(logged_rates(optimizer, GRADS), expected_rates, rtol=1e-4, atol=0)
+
+
+def test_usual_schedules_find_the_optimum():
+    steps = 3000
+    rise, fall = optax.linear_schedule(0, 1, 300), optax.linear_schedule(1, 0, 600)
+    cycle = {"init_value": 0, "peak_value": 1, "warmup_steps": 20, "decay_steps": 1000}
+    schedules = [
+        optax.cosine_decay_schedule(1.0, steps),
+        optax.join_schedules([rise, fall], [2400]),
+        optax.sgdr_schedule([cycle] * 3),
+    ]
+    tables = jnp.stack([schedule(jnp.arange(steps)) for schedule in schedules])
+    start = jnp.asarray(START)
+    plain = error(train(vcftrl.auto(steps), start, batches(steps))[0])
+    for total_steps in (None, steps):
+
+        def run(table, total_steps=total_steps):
+            optimizer = vcftrl.auto(total_steps, schedule=lambda count: table[count])
+            return train(optimizer, start, batches(steps))[0]
+
+        assert max(map(error, jax.vmap(run)(tables))) < 2 * plain < 0.2
+
+
+@pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
+def test_a_schedules_bad_value_counts_as_zero(bad):
+    def run(value):
+        def schedule(count):
+            return jnp.where(count == 40, value, 1.0)
+
+        return replay.__wrapped__(vcftrl.auto(schedule=schedule), PARAMS, GRADS)[0]
+
+    paths = jax.vmap(run)(jnp.array([bad, 0.0]))
+    assert_same_run(at(paths, 0), at(paths, 1), PARAMS, rtol=0, atol=0)
+
+
+def test_injected_controls():
+    injected = optax.inject_hyperparams(vcftrl.auto)(
+        100, schedule=COSINE, momentum=0.5, max_step_size=1e3
+    )
+    expected, _ = by_the_formulas(100, schedule=COSINE, momentum=0.5)
+    assert_close(last_of(injected), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.9])
+def test_a_fixed_momentum(momentum):
+    expected, _ = by_the_formulas(100, momentum=momentum)
+    result = last_of(vcftrl.auto(100, momentum=momentum))
+    assert_close(*(optax.tree.sub(x, PARAMS) for x in (result, expected)), rtol=1e-4)
+
+
+def test_a_short_momentum_rescues_a_gan():
+    short = gan.median_distance(vcftrl.auto(gan.STEPS, momentum=0.5), seeds=5)
+    assert short < gan.median_distance(vcftrl.auto(gan.STEPS), seeds=5) / 2
+
+
+def test_the_learner_does_not_wind_up_behind_the_cap():
+    cap, endless = 1e-2, jax.tree.map(lambda x: jnp.ones((510, *x.shape)), PARAMS)
+    lifted = optax.inject_hyperparams(vcftrl.auto)(
+        schedule=1.0, max_step_size=lambda count: jnp.where(count < 500, cap, 1e9)
+    )
+    rates = logged_rates(lifted, endless)
+    assert_close(rates[100:500], np.full(400, cap))
+    # One round multiplies a bet by e^(1/2) at most.
+    assert cap < rates[500] < np.e * cap
+    assert rates[-1] > 3 * cap
+
+
+def test_a_cap_that_is_never_met_changes_nothing():
+    expected, rates = by_the_formulas(100)
+    capped = vcftrl.auto(100, max_step_size=100 * rates.max())
+    assert_close(last_of(capped), expected, rtol=1e-4)
+
+
+def test_a_cap_below_the_first_step_size_holds_from_the_start():
+    optimizer = vcftrl.auto(max_step_size=1e-7)
+    updates, _ = optimizer.update(jnp.ones(2), optimizer.init(jnp.zeros(2)))
+    assert_close(updates, np.full(2, -1e-7), atol=0)
+
+
+def test_the_logged_rate_has_the_decay_and_ends_at_zero():
+    total_steps = STEPS
+    _, rates = by_the_formulas(total_steps)
+    expected = rates.max(axis=1) * np.sqrt(1 - np.arange(STEPS) / total_steps)
+    twice = jax.tree.map(lambda g: jnp.concatenate([g, g]), GRADS)
+    logged = logged_rates(vcftrl.auto(total_steps), twice)
+    assert_close(logged[:STEPS], expected, rtol=1e-4, atol=0)
+    assert not logged[STEPS:].any()
+
+
+def test_raising_total_steps_beats_a_new_init():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 20)) * np.geomspace(0.01, 1, 20)
+    truth = 100 * rng.normal(size=20)
+    gradient = jax.grad(lambda x: jnp.mean((rows @ (x - truth)) ** 2))
+
+    @jax.jit
+    def fit(total_steps, x, state):
+        optimizer = vcftrl.auto(total_steps)
+        return jax.lax.scan(
+            lambda carry, _: (step(optimizer, *carry, gradient(carry[0])), None),
+            (x, state),
+            length=80,
+        )[0]
+
+    fresh = vcftrl.auto().init(jnp.zeros(20))
+    first, state = fit(80, jnp.zeros(20), fresh)
+    again, over = fit(80, first, state)
+    assert_equal(again, first)
+    assert vcftrl.learning_rate(over) == 0
+    raised, anew = fit(160, first, state)[0], fit(80, first, fresh)[0]
+    assert 15 * error(raised, truth) < error(anew, truth) < error(first, truth)

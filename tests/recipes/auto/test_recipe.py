@@ -1,0 +1,184 @@
+"""`vcftrl.auto`: its recipe, its arguments and its edges."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    at,
+    example_params,
+    minimize,
+    random_grads,
+    replay,
+    step,
+)
+from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+
+horizons = pytest.mark.parametrize("total_steps", [None, 100, 2400])
+
+
+@horizons
+def test_follows_its_formulas(total_steps):
+    expected, rates = by_the_formulas(total_steps)
+    path, state = replay(vcftrl.auto(total_steps), PARAMS, GRADS)
+    assert_close(at(path, -1), expected, rtol=1e-4)
+    assert np.abs(expected["w"] - PARAMS["w"]).min() > 0.1
+    brakes = rates[:, 1] / rates[:, 0]
+    assert (brakes[0], brakes[-1]) == pytest.approx((1, 10))
+
+    report = vcftrl.diagnostics(state)
+    distance = optax.tree.norm(optax.tree.sub(at(path, -1), PARAMS))
+    assert_close(report.distance, distance)
+    assert_close(report.effective_step_size, rates[-1].max(), rtol=1e-4)
+    assert (report.step, report.skipped_steps, report.saturated) == (STEPS, 0, False)
+
+
+def test_the_benchmarks_copy_is_the_same_recipe_until_an_ingredient_goes():
+    run = jax.jit(lambda r: replay.__wrapped__(variant(2400, r), PARAMS, GRADS)[0])
+    shipped, _ = replay(vcftrl.auto(2400), PARAMS, GRADS)
+    assert_close(run(Recipe()), shipped, rtol=1e-4)
+    for recipe in ABLATIONS.values():
+        with pytest.raises(AssertionError):
+            assert_close(run(recipe), shipped, rtol=1e-4)
+
+
+@horizons
+def test_the_scale_of_the_loss_does_not_matter(total_steps):
+    optimizer = vcftrl.auto(total_steps, weight_decay=0.1)
+    for scale in (1e-12, 1e-6, 1e6, 1e12):
+        scaled = optax.tree.scale(scale, GRADS)
+        assert_close(last_of(optimizer, grads=scaled), last_of(optimizer), rtol=1e-4)
+
+
+def test_complex_leaves_with_weight_decay():
+    def stack(tree):
+        return jax.tree.map(lambda z: jnp.stack([z.real, z.imag], axis=-1), tree)
+
+    optimizer, params = vcftrl.auto(weight_decay=0.5), example_params("complex64")
+    grads = random_grads(params, STEPS)
+    expected = last_of(optimizer, stack(params), stack(grads))
+    assert_close(stack(last_of(optimizer, params, grads)), expected)
+
+
+def test_nothing_moves_after_the_last_step():
+    path, state = replay(vcftrl.auto(50, weight_decay=0.1), PARAMS, GRADS)
+    assert np.all(path["w"][49] != path["w"][48])
+    assert_equal(at(path, -1), at(path, 49))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e20])
+def test_a_bad_gradient_moves_nothing_and_leaves_no_trace(bad):
+    optimizer = vcftrl.auto(weight_decay=0.1)
+    path, before = replay(optimizer, PARAMS, GRADS)
+    params, grads = at(path, -1), at(GRADS, 0)
+    grads["w"] = grads["w"].at[0, 1].set(bad)
+    result, after = step(optimizer, params, before, grads)
+    assert_equal(result, params)
+    for field in ("bets", "best_bets", "recent_max", "mean_push", "anchor"):
+        assert_equal(optax.tree.get(after, field), optax.tree.get(before, field))
+    report = vcftrl.diagnostics(before)._replace(step=STEPS + 1, skipped_steps=1)
+    assert_equal(vcftrl.diagnostics(after), report)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+@pytest.mark.parametrize("slope", [1e-4, 1e4])
+def test_an_endless_slope_stays_finite_and_is_reported(dtype, slope):
+    grads = jnp.full((2000, 2), slope, dtype)
+    path, state = replay(vcftrl.auto(), jnp.zeros(2, dtype), grads)
+    assert jnp.isfinite(path).all()
+    assert path[-1, 0] < -1e4
+    assert vcftrl.diagnostics(state).saturated
+
+
+def rosenbrock(x):
+    return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
+@pytest.mark.parametrize("total_steps", [None, 30_000])
+@pytest.mark.parametrize("start", [jnp.zeros(2), (0.0, 0.0)], ids=["joint", "split"])
+@pytest.mark.parametrize(
+    ("loss", "solution"),
+    [(lambda x: (x[0] - 1) ** 2 + (x[1] + 10) ** 2, (1, -10)), (rosenbrock, (1, 1))],
+    ids=["parabola", "rosenbrock"],
+)
+def test_solves_smooth_problems(total_steps, start, loss, solution):
+    x, _ = minimize(vcftrl.auto(total_steps), loss, start, 30_000)
+    assert_close(tuple(x), solution, rtol=0, atol=3e-2)
+
+
+def test_a_network_whose_last_layer_starts_at_zero_trains_both_layers():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(64, 3))
+    y = np.tanh(x @ rng.normal(size=(3, 2))) @ [3, -2]
+
+    def loss(params):
+        return jnp.mean((jnp.tanh(x @ params[0]) @ params[1] - y) ** 2)
+
+    start = jnp.asarray(0.5 * rng.normal(size=(3, 4))), jnp.zeros(4)
+    _, best_with_first_layer_frozen, *_ = np.linalg.lstsq(np.tanh(x @ start[0]), y)
+    trained, _ = minimize(vcftrl.auto(1000), loss, start, 1000)
+    assert loss(trained) < 0.01 * best_with_first_layer_frozen[0] / len(y)
+
+
+def test_the_state_is_three_buffers():
+    params = [jnp.zeros((500, 200))] * 4
+    state = vcftrl.auto(100).init(params)
+    assert optax.tree.size(state) // optax.tree.size(params) == 3
+
+
+def test_each_field_of_the_state_has_its_own_name():
+    state = vcftrl.auto(100).init(PARAMS)
+    paths = [path for path, _ in jax.tree.leaves_with_path(state)]
+    names = {key.name for path in paths for key in path if hasattr(key, "name")}
+    assert len(names) > 20
+    for name in names:
+        assert len(optax.tree.get_all_with_path(state, name)) == 1, name
+    assert vcftrl.diagnostics(optax.tree.set(state, count=jnp.int32(7))).step == 7
+
+
+def test_params_that_do_not_fit_are_ignored_with_a_warning():
+    optimizer, grads = vcftrl.auto(), at(GRADS, 0)
+    state = optimizer.init(PARAMS)
+    with pytest.warns(UserWarning, match=r"Ignoring params.*params\['b'\] is missing"):
+        result = optimizer.update(grads, state, {"w": PARAMS["w"]})
+    assert_equal(result, optimizer.update(grads, state))
+
+
+def test_params_are_needed_only_for_weight_decay():
+    optimizer, grads = vcftrl.auto(), at(GRADS, 0)
+    state = optimizer.init(PARAMS)
+    blind = optax.GradientTransformation(
+        optimizer.init, lambda g, s, _: optimizer.update(g, s)
+    )
+    assert_close(last_of(blind), by_the_formulas(None)[0], rtol=1e-4)
+    with pytest.raises(ValueError, match="weight_decay needs the parameters"):
+        vcftrl.auto(weight_decay=0.1).update(grads, state)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "error"),
+    [
+        ("total_steps", 0, ValueError),
+        ("total_steps", 1e-3, ValueError),  # a learning rate, out of habit
+        ("total_steps", np.inf, ValueError),
+        ("total_steps", np.nan, ValueError),
+        ("total_steps", optax.constant_schedule(1.0), TypeError),
+        ("weight_decay", -0.1, ValueError),
+        ("weight_decay", None, TypeError),
+        ("schedule", -1.0, ValueError),
+        ("schedule", "cosine", TypeError),
+        ("momentum", 1.0, ValueError),
+        ("momentum", -0.1, ValueError),
+        ("max_step_size", 0.0, ValueError),
+    ],
+)
+def test_bad_arguments(name, value, error):
+    with pytest.raises(error, match=f"{name} must be"):
+        vcftrl.auto(**{name: value})

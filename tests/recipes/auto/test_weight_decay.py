@@ -1,0 +1,138 @@
+"""`auto`'s weight decay, and the forms that its mask and parameters take."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vcftrl
+from tests.optimizers import assert_close, assert_equal, at, minimize
+from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+
+
+@pytest.mark.parametrize(
+    ("mask", "strengths"),
+    [
+        (None, (0.5, 0.5)),
+        (False, (0, 0)),
+        ({"w": True, "b": False}, (0, 0.5)),
+        (lambda params: jax.tree.map(lambda x: x.ndim == 1, params), (0.5, 0)),
+    ],
+)
+def test_weight_decay_and_its_mask(mask, strengths):
+    optimizer = vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask)
+    assert_close(last_of(optimizer), by_the_formulas(100, strengths)[0], rtol=1e-4)
+
+
+def test_weight_decay_brings_an_endless_slope_to_rest():
+    """With a constant gradient g/G is ±1, which λx balances at 1/λ."""
+    optimizer = vcftrl.auto(weight_decay=0.25)
+    _, early = minimize(optimizer, jnp.sum, jnp.zeros(2), 500)
+    x, late = minimize(optimizer, jnp.sum, jnp.zeros(2), 5000)
+    assert_close(x, np.full(2, -4.0), rtol=1e-4)
+    assert_equal(late.learner.best_bets, early.learner.best_bets)
+
+
+def test_weight_decay_never_carries_a_leaf_past_zero():
+    optimizer = vcftrl.auto(weight_decay=0.5, weight_decay_mask=(False, True))
+    (far, small), state = minimize(
+        optimizer, lambda p: (p[0] - 1e5) ** 2, (jnp.zeros(()), jnp.ones(())), 1000
+    )
+    assert vcftrl.diagnostics(state).effective_step_size > 1e3
+    assert_close((far, small), (1e5, 0), rtol=1e-2)
+
+
+def test_traced_arguments():
+    inject = optax.inject_hyperparams(vcftrl.auto, static_args="weight_decay_mask")
+    injected = inject(100, weight_decay=0.5, weight_decay_mask={"w": True, "b": False})
+    assert_close(last_of(injected), by_the_formulas(100, (0, 0.5))[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("mask", [{"w": True}, {"w": 0.5, "b": "no"}])
+def test_a_mask_that_does_not_fit(mask):
+    optimizer = vcftrl.auto(weight_decay=0.1, weight_decay_mask=mask)
+    with pytest.raises(ValueError, match="weight_decay_mask must be"):
+        optimizer.update(at(GRADS, 0), optimizer.init(PARAMS), PARAMS)
+
+
+def test_a_schedule_for_the_strength():
+    optimizer = vcftrl.auto(100, weight_decay=optax.linear_schedule(0.0, 1.0, STEPS))
+    expected, _ = by_the_formulas(100, lambda count: (count / STEPS,) * 2)
+    assert_close(last_of(optimizer), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.5])
+def test_a_jax_scalar_made_outside_jit(strength):
+    optimizer = vcftrl.auto(100, weight_decay=jnp.float32(strength))
+    expected, _ = by_the_formulas(100, (strength, strength))
+    assert_close(last_of(optimizer), expected, rtol=1e-4)
+
+
+def test_inject_hyperparams_needs_a_mask_function_to_be_static():
+    def matrices(params):
+        return jax.tree.map(lambda x: x.ndim == 2, params)
+
+    def injected(mask, **options):
+        inject = optax.inject_hyperparams(vcftrl.auto, **options)
+        return inject(100, weight_decay=0.5, weight_decay_mask=mask)
+
+    with pytest.raises(ValueError, match="static_args='weight_decay_mask'"):
+        injected(matrices).init(PARAMS)
+    renamed = optax.inject_hyperparams(
+        lambda strength, chosen: vcftrl.auto(
+            weight_decay=strength, weight_decay_mask=chosen
+        )
+    )
+    with pytest.raises(ValueError, match="static_args"):
+        renamed(optax.linear_schedule(0, 1, 9), matrices).init(PARAMS)
+    renamed(0.0, matrices).init(PARAMS)  # with no decay, no harm is done
+    static = injected(matrices, static_args="weight_decay_mask")
+    assert_close(last_of(static), by_the_formulas(100, (0, 0.5))[0], rtol=1e-4)
+    assert_equal(
+        injected(False).init(PARAMS).inner_state, static.init(PARAMS).inner_state
+    )
+
+
+class Layer(eqx.Module):
+    b: jax.Array
+    w: jax.Array
+    activation: object
+    calls: jax.Array
+
+    def __call__(self, x):
+        return self.activation(x @ self.w) + self.b
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        Layer(False, True, None, None),
+        Layer(False, True, False, False),
+        lambda params: jax.tree.map(lambda x: x.ndim == 2, params),
+    ],
+    ids=["module", "whole module", "function"],
+)
+def test_a_whole_equinox_model(mask):
+    model = Layer(**PARAMS, activation=jnp.tanh, calls=jnp.zeros((), int))
+    optimizer = optax.chain(
+        vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask),
+        vcftrl.track_average(),
+    )
+    state, path = optimizer.init(eqx.filter(model, eqx.is_inexact_array)), []
+
+    @eqx.filter_jit
+    def step(model, state, grads):
+        updates, state = optimizer.update(grads, state, model)
+        return eqx.apply_updates(model, updates), state
+
+    grads = jax.device_get(GRADS)
+    for index in range(STEPS):
+        path.append(model.w)
+        model, state = step(
+            model, state, Layer(**at(grads, index), activation=None, calls=None)
+        )
+    expected, _ = by_the_formulas(100, (0, 0.5))
+    assert_close({"b": model.b, "w": model.w}, expected, rtol=1e-4)
+    assert_close(vcftrl.averaged_params(state).w, np.mean(path, axis=0))

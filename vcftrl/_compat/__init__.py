@@ -1,0 +1,1 @@
+"""Opens what earlier releases saved. Nothing else in the package depends on it."""

@@ -1,0 +1,56 @@
+"""Keeps the module paths of earlier releases importable, since pickles name them."""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+# Each old module, and those that now hold its contents.
+_MOVED = {
+    "_auto": "_recipes._auto _compat._format_1",
+    "_auto_muon": "_recipes._auto_muon",
+    "_autotune": "_recipes._autotune",
+    "_averaging": "_wrappers._averaging",
+    "_constrained": "_wrappers._constrained",
+    "_custom": "_paper._custom",
+    "_decay": "_step_size._annealing",
+    "_diagnostics": "_wrappers._diagnostics",
+    "_falling": "_step_size._per_kind_rates",
+    "_format_1": "_compat._format_1",
+    "_ftrl": "_paper._algorithm2",
+    "_layers": "_leaf_kinds._kinds _leaf_kinds._leaf",
+    "_learner": "_step_size._learner",
+    "_linearithmic": "_paper._linearithmic",
+    "_matrices": "_leaf_kinds._choice",
+    "_muon": "_recipes._muon_direction",
+    "_overhang": "_wrappers._free_point",
+    "_path": "_step_size._displacement",
+    "_projection": "_wrappers._projection",
+    "_rates": "_paper._schedule_state _paper._grad_bound",
+    "_report": "_numerics._report",
+    "_round": "_paper._round",
+    "_tuner": "_recipes._scaling",
+    "_upgrade": "_compat._upgrade",
+    "_vcftrl": "_paper._algorithm1 _paper._schedule_state",
+    "_watch": "_step_size._edit_detection",
+    "_weight_decay": "_recipes._weight_decay",
+}
+_RENAMED = {"TunerState": "ScalingState", "Gauges": "LeafStatistics"}
+
+
+class _MovedModule(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        homes = _MOVED[self.__name__.removeprefix("vcftrl.")].split()
+        # Tools that walk `sys.modules` must not take this for the new module's file.
+        for home in () if name.startswith("__") else homes:
+            module = importlib.import_module(f"vcftrl.{home}")
+            if hasattr(module, _RENAMED.get(name, name)):
+                return getattr(module, _RENAMED.get(name, name))
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+def register() -> None:
+    """Makes each old path resolve."""
+    for name in _MOVED:
+        module = sys.modules[f"vcftrl.{name}"] = _MovedModule(f"vcftrl.{name}")
+        setattr(sys.modules["vcftrl"], name, module)

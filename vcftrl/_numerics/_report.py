@@ -1,0 +1,61 @@
+"""What an optimizer's state says about its run, and how it offers to."""
+
+import abc
+from typing import NamedTuple, NoReturn
+
+import jax
+
+
+class Diagnostics(NamedTuple):
+    """Scalars to log. With several blocks, sizes are the largest over blocks.
+
+    Attributes:
+        step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
+        distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
+            `auto`, `auto_muon` and `autotune` follow the parameters, if given them.
+        effective_step_size: The SGD learning rate that the optimizer now resembles:
+            the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
+            learned step size before decay, in the units of the parameters. For
+            `auto_muon` and `autotune`, the kernels' learned rate before decay. It is
+            negative if the optimizer inside `autotune` goes uphill.
+        grad_bound: The G in use, or infinity where nothing bounds the gradient.
+        max_grad_norm: The largest finite norm of a block's gradient, before clipping.
+        clipped_steps: The number of steps in which a block's gradient exceeded G.
+            For the three recipes, those in which an edit held a leaf well short of its
+            update.
+        skipped_steps: The number of steps in which a block's gradient was not finite.
+        saturated: Whether the offset from the start has ever been held back from
+            overflow. The objective is then probably unbounded below.
+    """
+
+    step: jax.Array
+    distance: jax.Array
+    effective_step_size: jax.Array
+    grad_bound: jax.Array
+    max_grad_norm: jax.Array
+    clipped_steps: jax.Array
+    skipped_steps: jax.Array
+    saturated: jax.Array
+
+
+class Reporter(abc.ABC):
+    """The state of one of our optimizers.
+
+    A NamedTuple can have no other base, so it joins with `@Reporter.register`.
+    """
+
+    @abc.abstractmethod
+    def report(self) -> Diagnostics:
+        """Describes one run, with no batch axes."""
+
+    @abc.abstractmethod
+    def learning_rate(self) -> jax.Array:
+        """Returns the rate of that run's latest step."""
+
+
+class RetiredState(Reporter):
+    """A state in an earlier release's layout, which can be read but not stepped."""
+
+    @abc.abstractmethod
+    def refuse(self) -> NoReturn:
+        """Raises an error that says how to convert it."""

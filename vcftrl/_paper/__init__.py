@@ -1,0 +1,1 @@
+"""The paper's two algorithms, with their regularizers, schedule and bound G."""

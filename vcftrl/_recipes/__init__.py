@@ -1,0 +1,1 @@
+"""The optimizers for training models: directions, scaled by learned step sizes."""

@@ -1,0 +1,1 @@
+"""Learns step sizes with Algorithm 1, from slopes. Nothing here knows a direction."""

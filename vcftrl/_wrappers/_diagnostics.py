@@ -1,0 +1,71 @@
+"""Finds our optimizer inside a state, and asks it about the run so far."""
+
+import functools
+from typing import Any
+
+import jax
+import optax
+
+from vcftrl._numerics._report import Diagnostics, Reporter
+from vcftrl._numerics._search import find_state
+
+
+def diagnostics(state: optax.OptState) -> Diagnostics:
+    """Reads the diagnostics of the vcftrl optimizer inside an optimizer state.
+
+    It works under `jax.jit`. For a state batched by `jax.vmap`, each field has the
+    batch's shape.
+
+    Args:
+        state: A state with one of this package's optimizers anywhere inside.
+
+    Raises:
+        ValueError: If there is none, or more than one.
+
+    Examples:
+        >>> import jax.numpy as jnp, vcftrl
+        >>> optimizer = vcftrl.vcftrl(grad_bound=1.0)
+        >>> state = optimizer.init(jnp.zeros(2))
+        >>> _, state = optimizer.update(jnp.array([3.0, 4.0]), state)
+        >>> report = vcftrl.diagnostics(state)
+        >>> print(report.max_grad_norm, report.clipped_steps)
+        5.0 1
+    """
+    return _ask("report", find_state(state, (Reporter,), "a vcftrl optimizer"))
+
+
+def learning_rate(state: optax.OptState) -> jax.Array:
+    """Returns the rate of the latest step, with its decay: the number to log.
+
+    It is `Diagnostics.effective_step_size`, which for `auto`, `auto_muon` and
+    `autotune` is multiplied by the factor from the decay or the schedule. That gives 0
+    before the first update and, with the built-in decay, for any update after
+    `total_steps`. It works under `jax.jit` and `jax.vmap`, and on a batched state.
+
+    Args:
+        state: A state with one of this package's optimizers anywhere inside.
+
+    Raises:
+        ValueError: If there is none, or more than one.
+
+    Examples:
+        >>> import jax.numpy as jnp, vcftrl
+        >>> optimizer = vcftrl.auto(total_steps=2)
+        >>> state = optimizer.init(jnp.zeros(2))
+        >>> for _ in range(3):
+        ...     _, state = optimizer.update(jnp.ones(2), state)
+        ...     print(f"{vcftrl.learning_rate(state):.0e}")
+        1e-05
+        7e-06
+        0e+00
+    """
+    return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ask(method: str, state: Reporter) -> Any:
+    read = getattr(type(state), method)
+    # Every state has a scalar, so the axes that all its arrays have are the batch's.
+    for _ in range(min(leaf.ndim for leaf in jax.tree.leaves(state))):
+        read = jax.vmap(read)
+    return read(state)
