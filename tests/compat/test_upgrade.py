@@ -1,4 +1,4 @@
-"""`vcftrl.upgrade_state`, on states of `auto` that earlier releases saved."""
+"""`vcftrl.upgrade_state`, on states that earlier releases saved."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from jax.sharding import AxisType, NamedSharding
@@ -16,6 +17,7 @@ from tests.compat.upgrading import (
     AROUND_AUTO,
     HALF,
     LOADERS,
+    MISSORTED,
     OPTIMIZERS,
     advance,
     fresh,
@@ -47,6 +49,58 @@ def test_the_run_continues(folder, way):
         assert_close(observe(snapshot), half)
         later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
         assert_close(observe(later), end, rtol=1e-4)
+
+
+def assert_continues(name, snapshot):
+    ending = json.loads((FOLDERS[2] / "endings.json").read_text())[name]
+    later = advance(name, snapshot, HALF, ending["steps"])
+    assert_close(observe(later), ending["end"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_pickle_of_format_3_needs_no_upgrade(name):
+    assert_continues(name, LOADERS["pickle"](FOLDERS[2] / "pickle")[name])
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in OPTIMIZERS if x not in ("boxed", "partitioned")]
+)
+def test_flax_restores_format_3_into_a_fresh_state(name):
+    """It refuses those two, in which a leaf that had Adam would now get Muon."""
+    saved = LOADERS["flax"](FOLDERS[2] / "flax")[name]
+    assert_continues(name, serialization.from_state_dict(fresh(name), saved))
+
+
+@pytest.mark.parametrize("name", MISSORTED)
+def test_a_saved_choice_of_matrices_is_not_todays_and_outlives_more_saves(name):
+    saved, like = LOADERS["pickle"](FOLDERS[2] / "pickle")[name], fresh(name)
+    params = saved["params"]
+    todays = observe(advance(name, like, 0, HALF))[0]
+    assert (
+        optax.tree.norm(jax.tree.map(lambda x, y: x - jnp.array(y), params, todays))
+        > 0.05
+    )
+
+    state = vcftrl.upgrade_state(jax.tree.leaves(saved["state"]), like["state"], params)
+    again = serialization.msgpack_restore(serialization.to_bytes(state))
+    state = vcftrl.upgrade_state(again, jax.eval_shape(lambda: like["state"]), params)
+    assert_continues(name, {"params": params, "state": state})
+
+
+def test_a_new_state_keeps_todays_choice_through_an_upgrade():
+    half = advance("dotted", fresh("dotted"), 0, HALF)
+    saved = serialization.msgpack_restore(serialization.to_bytes(half))
+    restored = vcftrl.upgrade_state(saved, fresh("dotted"), saved["params"])
+    assert_equal(*(advance("dotted", x, HALF, 15) for x in (restored, half)))
+
+
+def test_orbax_does_not_restore_an_old_choice_of_axes_as_todays(tmp_path):
+    saved = LOADERS["pickle"](FOLDERS[2] / "pickle")["dotted"]
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "old", jax.device_put(saved))
+        saver.wait_until_finished()
+        with pytest.raises(ValueError, match="shape"):
+            saver.restore(tmp_path / "old", fresh("dotted"))
 
 
 def test_pickled_diagnostics_open():

@@ -8,8 +8,12 @@ import pytest
 from optax.contrib import MuonDimensionNumbers as Axes
 
 import vcftrl
-from tests.leaf_kinds.models import DENSE, MODELS, STACKED
+from tests.leaf_kinds import models
+from tests.leaf_kinds.layouts import LAYOUTS, dense
+from tests.leaf_kinds.models import DENSE, STACKED
 from tests.optimizers import at, random_grads
+
+MODELS = models.MODELS | LAYOUTS
 
 
 def listed(params, matrices=None):
@@ -30,7 +34,9 @@ def test_the_choice(model):
     assert listed(params, vcftrl.matrix_axes(params)) == expected
 
 
-@pytest.mark.parametrize("model", ["scanned", "nnx", "equinox", "no matrix"])
+@pytest.mark.parametrize(
+    "model", ["scanned", "nnx", "equinox", "no matrix", "boxed and stacked"]
+)
 def test_updates_are_orthogonal_along_those_axes_and_adams_elsewhere(model):
     init, expected = MODELS[model]
     params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(init))
@@ -54,6 +60,63 @@ def test_updates_are_orthogonal_along_those_axes_and_adams_elsewhere(model):
         )
         assert np.median(diagonal) > 0.65
         assert diagonal.max() < 1.25
+
+
+def masked(params, is_shown):
+    return jax.tree.map_with_path(
+        lambda path, x: x if is_shown(name(path)) else optax.MaskedNode(), params
+    )
+
+
+def unordered(choice):
+    """Which side of a matrix is its input changes no update."""
+    return {path: set(sides) for path, sides in choice.items()}
+
+
+# Only its bias tells a tiny `DenseGeneral` with no name from a convolution.
+@pytest.mark.parametrize("model", [name for name in MODELS if name != "general"])
+def test_passing_only_the_matrices_changes_no_choice(model):
+    init, expected = MODELS[model]
+    params = masked(jax.eval_shape(init), expected.__contains__)
+    assert unordered(listed(params)) == unordered(expected)
+
+
+@pytest.mark.parametrize(
+    ("last", "hidden", "expected"),
+    [
+        ("head", "head", ["Dense_0", "Dense_1"]),
+        ("Dense_2", "Dense_2", ["Dense_0", "Dense_1"]),
+        ("Dense_2", "Dense_0", ["Dense_1"]),
+    ],
+)
+def test_what_runs_in_a_partition_is_what_the_whole_tree_shows(last, hidden, expected):
+    shapes = {"Dense_0": dense(4, 16), "Dense_1": dense(16, 3), last: dense(3, 2)}
+    params = models.arrays(**shapes)()
+    optimizer = optax.partition(
+        {"muon": vcftrl.auto_muon(), "adam": optax.adam(0.1)},
+        {layer: "adam" if layer == hidden else "muon" for layer in params},
+    )
+    grads = at(random_grads(params, 1), 0)
+    updates, _ = optimizer.update(grads, optimizer.init(params), params)
+    # Adam's first step has one size in every coordinate.
+    sizes = {layer: np.abs(x["kernel"]) for layer, x in updates.items()}
+    assert [k for k, x in sizes.items() if x.max() > 1.1 * x.min()] == expected
+    assert set(listed(params)) - {f"{hidden}/kernel"} == {
+        f"{x}/kernel" for x in expected
+    }
+
+
+def test_a_guess_without_names_is_announced_once():
+    params = MODELS["a nameless list"][0]()
+    optimizer = vcftrl.auto_muon()
+    with pytest.warns(
+        UserWarning, match=r"params/0 of shape \(50, 16\).*matrices="
+    ) as w:
+        jax.eval_shape(lambda: optimizer.update(params, optimizer.init(params), params))
+    assert len(w) == 1
+    # Any warning from here on is an error.
+    jax.eval_shape(vcftrl.auto_muon(matrices=vcftrl.matrix_axes(params)).init, params)
+    jax.eval_shape(optimizer.init, MODELS["nameless pairs"][0]())
 
 
 def as_matrices(x, inputs, outputs):
@@ -89,6 +152,12 @@ def test_overrides(matrices, expected):
     ("model", "matrices", "added"),
     [
         ("nnx", {"fc": True}, {"fc/kernel": DENSE}),
+        ("dotted convolutions", {"fc": True}, {"fc.weight": ((1,), (0,))}),
+        (
+            "boxed and stacked",
+            {"lm_head": {"weight": Axes()}},
+            {"lm_head/weight/0": DENSE},
+        ),
         ("equinox", {"first": True}, {"first/weight": ((1,), (0,))}),
     ],
 )

@@ -87,7 +87,7 @@ def test_counts_saturate(row):
 
 @every_optimizer
 def test_zero_gradients_give_no_nan(row):
-    optimizer, start = row(), example_params()
+    optimizer, start = row(), example_params() | {"b": jnp.zeros(2)}
     grads = jax.tree.map(lambda g: g.at[::2].set(0), random_grads(start, steps=3))
     # Without jit, debug_nans sees every intermediate value.
     with jax.debug_nans(True), jax.disable_jit():

@@ -45,10 +45,6 @@ def last_of(optimizer=OPTIMIZER, grads=GRADS):
     return at(replay(optimizer, PARAMS, grads)[0], -1)
 
 
-@pytest.mark.skipif(
-    tuple(map(int, optax.__version__.split(".")[:3])) < (0, 2, 7),
-    reason="the benchmark needs a later Muon",
-)
 def test_it_is_the_benchmarks_variant_on_optaxs_muon_and_every_switch_matters():
     run = jax.jit(
         lambda r: at(replay.__wrapped__(variant(200, r), PARAMS, GRADS)[0], -1)

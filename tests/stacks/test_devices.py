@@ -5,9 +5,11 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from optax.contrib import MuonDimensionNumbers
 
 import vcftrl
 from tests.optimizers import (
@@ -177,6 +179,42 @@ def test_data_parallel_shard_map(row):
     assert_same_run(train(params, data), expected, params)
 
 
+@every_optimizer
+def test_shard_map_over_the_data_axis_alone_sees_whole_leaves(row):
+    mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(AxisType.Explicit,) * 2)
+    optimizer, plain = row(), {"w": np.full((4, 8), 0.5, np.float32)}
+    grads = random_grads(plain, 2)
+
+    def first_update(params, grads):
+        mean = jax.tree.map(lambda g: jax.lax.pmean(g[0], "data"), grads)
+        return optimizer.update(mean, optimizer.init(params), params)[0]
+
+    specs = {"in_specs": (P(), P("data")), "out_specs": P(), "axis_names": {"data"}}
+    with jax.set_mesh(mesh):
+        updates = jax.jit(jax.shard_map(first_update, **specs))(
+            jax.device_put(plain, P(None, "model")),
+            jax.device_put(grads, P("data", None, "model")),
+        )
+    mean = {"w": grads["w"].mean(0)}
+    expected, _ = optimizer.update(mean, optimizer.init(plain), plain)
+    assert_same_run(updates, expected, {"w": 0}, rtol=1e-3, atol=1e-10)
+
+
+def test_a_kernel_split_inside_shard_map_is_orthogonalized_shard_by_shard():
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    optimizer, grad = ROWS["auto_muon"](), at(random_grads(np.zeros((4, 8), "f")), 0)
+
+    def direction(grad):
+        update, state = optimizer.update(grad, optimizer.init(grad))
+        return update / vcftrl.learning_rate(state)
+
+    spec = P(None, "x")
+    found = jax.jit(jax.shard_map(direction, mesh=mesh, in_specs=spec, out_specs=spec))
+    muon = optax.contrib.scale_by_muon(weight_dimension_numbers=MuonDimensionNumbers())
+    halves = [muon.update(half, muon.init(half))[0] for half in np.split(grad, 2, 1)]
+    assert_close(found(grad), -0.2 * 4**0.5 * np.hstack(halves), atol=1e-4)
+
+
 def test_parameters_split_inside_shard_map_are_a_block_a_shard():
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
     optimizer, params = vcftrl.vcftrl(1.0), jnp.zeros(16)
@@ -223,3 +261,27 @@ def test_lowers_for_accelerators(x64, row, platform):
         r"custom_call|stablehlo\.(?:send|recv|infeed|outfeed)", module
     )
     assert not re.findall(r".*f64>.*", module)
+
+
+# Each has a shape of its own, since a cached trace would compute nothing.
+@every_optimizer
+def test_tracing_moves_nothing_to_or_from_a_device(row):
+    optimizer, params = row(), {"w": jnp.ones((7, 3))}
+    state = optimizer.init(params)
+    with jax.transfer_guard("disallow"):
+        updates, _ = jax.jit(optimizer.update)(params, state, params)
+    assert np.all(updates["w"] < 0)
+
+
+@every_optimizer
+def test_lowers_for_a_mesh_of_tpus_that_are_not_here(row):
+    mesh = AbstractMesh((16,), ("x",), axis_types=(AxisType.Explicit,))
+    sharding = NamedSharding(mesh, P("x"))
+    params = {"w": jax.ShapeDtypeStruct((32, 3), jnp.float32, sharding=sharding)}
+
+    def first_step(params):
+        return step(row(), params, row().init(params), params)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        lowered = jax.jit(first_step).trace(params).lower(lowering_platforms=("tpu",))
+    assert "num_partitions = 16" in lowered.as_text()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vcftrl._compat import _format_1
+from vcftrl._compat import _format_1, _saved_choice
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
 from vcftrl._recipes._auto import AutoStateV2
@@ -23,8 +23,9 @@ def upgrade_state(
 ) -> optax.OptState:
     """Returns a state that any release saved, in this release's layout.
 
-    The run then continues as it would have. A state that needs no conversion comes
-    back with the same values, so it is safe to call this on every restore.
+    The run then continues as it would have: `auto_muon` keeps the matrices that it had
+    chosen, even if today's rules would choose others. A state that needs no conversion
+    comes back with the same values, so it is safe to call this on every restore.
 
     Args:
         saved: The state as `pickle.loads` returns it, or the nested containers from
@@ -60,12 +61,16 @@ def upgrade_state(
         )
 
     def restore(path: Any, node: Any) -> Any:
+        if _saved_choice.is_auto_muon(node):
+            fields = ("gauges", "kinds"), ("base_state", "samples")
+            found = (unread.get(_address(path) + field) for field in fields)
+            return read(path, _saved_choice.fitted(node, *found))
         if not _is_auto(node) or (*_address(path), "ceiling") not in unread:
             return read(path, node)
         state = _from_format_1(read(path, _as_format_1(node)))
         return jax.tree.unflatten(jax.tree.structure(node), jax.tree.leaves(state))
 
-    state = jax.tree.map_with_path(restore, like, is_leaf=_is_auto)
+    state = jax.tree.map_with_path(restore, like, is_leaf=_may_differ)
     if unread:
         raise ValueError(
             f"saved has an array at {'/'.join(next(iter(unread)))}, for which like has "
@@ -76,6 +81,10 @@ def upgrade_state(
 
 def _is_auto(node: Any) -> bool:
     return isinstance(node, AutoStateV2)
+
+
+def _may_differ(node: Any) -> bool:
+    return _is_auto(node) or _saved_choice.is_auto_muon(node)
 
 
 def _address(path: Any) -> Address:
@@ -116,10 +125,20 @@ def _with_keys(saved: Any, like: Tree) -> Tree:
         like,
         is_leaf=_is_auto,
     )
-    for tree in (like, old):
+    for tree in (_with_saved_choices(like, saved), old):
         if len(jax.tree.leaves(tree)) == len(saved):
             return jax.tree.unflatten(jax.tree.structure(tree), saved)
     return saved
+
+
+def _with_saved_choices(like: Tree, saved: list[Any]) -> Tree:
+    """Gives each state of `auto_muon` the layout that its part of the list has."""
+    nodes, structure = jax.tree.flatten(like, is_leaf=_saved_choice.is_auto_muon)
+    for index, node in enumerate(nodes):
+        if _saved_choice.is_auto_muon(node):
+            start = len(jax.tree.leaves(nodes[:index]))
+            nodes[index] = _saved_choice.fitted_to_leaves(node, saved[start:])
+    return jax.tree.unflatten(structure, nodes)
 
 
 def _as_format_1(fresh: AutoStateV2) -> _format_1.AutoState:

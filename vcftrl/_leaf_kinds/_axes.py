@@ -1,116 +1,141 @@
-"""Which of a kernel's axes are inputs, which are outputs, and which stack layers."""
+"""Which of a kernel's axes are inputs, and which are outputs. Any others stack."""
+
+import collections
+import itertools
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl._leaf_kinds._kinds import Kind, is_named_vector, kind_of
-from vcftrl._leaf_kinds._leaf import WEIGHT_NAMES, Leaf, vocabulary, words
+from vcftrl._leaf_kinds import _stacks
+from vcftrl._leaf_kinds._layouts import (
+    INTO_HEADS,
+    OUT_OF_HEADS,
+    WIDEST_WINDOW,
+    is_convolution,
+    takes_in_patches,
+    trailing_window,
+)
+from vcftrl._leaf_kinds._leaf import DENSE, Leaf, vocabulary, words
 
-_CONVOLUTIONS = vocabulary("conv convs convolution deconv")
-_DENSE = vocabulary("dense linear fc proj expert experts")
-_INTO_HEADS = vocabulary("query key value q k v kv qkv wq wk wv")
-_OUT_OF_HEADS = vocabulary("out output o wo proj")
-_WIDEST_WINDOW = 11
+_STACKS = vocabulary("scan scanned stack stacked vmap ensemble")
+_FEED_FORWARD = vocabulary("up down gate expert experts")
+
+# Inputs and outputs, as places among the axes of one layer.
+Sides: TypeAlias = tuple[Sequence[int], Sequence[int]]
 
 
 def read(leaves: list[Leaf]) -> list[MuonDimensionNumbers | None]:
-    """Returns each leaf's axes, or None if it has fewer than two besides a stack's."""
-    below: dict[tuple[str, ...], list[Leaf]] = {}
+    """Returns each visible leaf's axes, or None if one layer has fewer than two."""
+    visible = [leaf for leaf in leaves if not leaf.is_hidden]
+    flipped = _names_with_outputs_first(visible)
+    blocks: dict[tuple[str, ...], set[str]] = collections.defaultdict(set)
     for leaf in leaves:
-        for depth in range(len(leaf.names)):
-            below.setdefault(leaf.names[:depth], []).append(leaf)
-    stacks = {names: _stacked_axes(group) for names, group in below.items()}
+        for depth in range(len(leaf.layer)):
+            blocks[leaf.layer[:depth]] |= leaf.layer_words
 
-    def axes(leaf: Leaf) -> MuonDimensionNumbers | None:
-        every = tuple(range(len(leaf.shape)))
+    def axes(leaf: Leaf, stack: tuple[int, ...]) -> MuonDimensionNumbers | None:
+        core = [axis for axis in range(len(leaf.shape)) if axis not in stack]
         if leaf.equinox_types:
-            core = every[-2 - getattr(leaf.owner, "num_spatial_dims", 0) :]
-        elif _has_outputs_first(leaf):
-            core = every
-        else:
-            around = (stacks[leaf.names[:depth]] for depth in range(len(leaf.names)))
-            stack = max(around, key=len, default=())
-            core = tuple(axis for axis in every if axis not in stack)
+            rank = 2 + getattr(leaf.owner, "num_spatial_dims", 0)
+            core = list(range(len(leaf.shape)))[-rank:]
         if len(core) < 2:
             return None
-        if leaf.equinox_types or _has_outputs_first(leaf):
-            return MuonDimensionNumbers(core[1:], core[:1])
-        inputs, outputs = _split(leaf, core, below.get(leaf.layer[:-1], []))
-        return MuonDimensionNumbers(core[-outputs - inputs : -outputs], core[-outputs:])
+        shape = tuple(leaf.shape[axis] for axis in core)
+        bias = tuple(n for a, n in enumerate(leaf.bias_shape or ()) if a not in stack)
+        sides: Sides
+        if leaf.equinox_types:
+            sides = range(1, len(core)), [0]
+        elif len(core) == 2:
+            is_flipped = _bias_is_first(shape, bias)
+            is_flipped = leaf.name in flipped if is_flipped is None else is_flipped
+            sides = ([1], [0]) if is_flipped else ([0], [1])
+        elif is_convolution(leaf):
+            sides = _of_convolution(leaf, shape, bias)
+        else:
+            sides = _of_dense(leaf, shape, bias, blocks[leaf.layer[:-1]])
+        return MuonDimensionNumbers(*(tuple(core[i] for i in side) for side in sides))
 
-    return list(map(axes, leaves))
-
-
-def _split(leaf: Leaf, core: tuple[int, ...], block: list[Leaf]) -> tuple[int, int]:
-    """Counts the input and output axes at the end of `core`. Any others are a stack."""
-    named, rank = leaf.layer_words, len(core)
-    shape = tuple(leaf.shape[axis] for axis in core)
-    if rank == 2:
-        return 1, 1
-    if _is_convolution(leaf):
-        # Before a square window, an axis of another length counts layers.
-        return (3 if rank == 5 and shape[0] != shape[1] == shape[2] else rank - 1), 1
-    stacked = set(range(len(leaf.shape))) - set(core)
-    bias = tuple(n for axis, n in enumerate(leaf.bias_shape) if axis not in stacked)
-    if 0 < len(bias) < rank and bias == shape[-len(bias) :]:
-        return rank - len(bias), len(bias)
-    # The model is wider than its heads, which some layouts put first, as a stack.
-    if named & _INTO_HEADS and shape[0] == max(shape):
-        return 1, rank - 1
-    if named & _OUT_OF_HEADS and any(x.layer_words & _INTO_HEADS for x in block):
-        return 2, 1
-    if "general" in named:  # `DenseGeneral`
-        return (1, 2) if shape[-3] >= shape[-1] else (2, 1)
-    is_flax_layer = leaf.name == "kernel" and not named & (_DENSE | _INTO_HEADS)
-    if is_flax_layer and max(shape[:-2]) <= _WIDEST_WINDOW:
-        return rank - 1, 1
-    return 1, 1  # a stack of matrices, such as experts
+    return list(map(axes, visible, _stacks.find(visible)))
 
 
-def _has_outputs_first(leaf: Leaf) -> bool:
-    """Tells the layout of PyTorch, which layers written for Equinox follow."""
-    shape, bias = leaf.shape, leaf.bias_shape
-    if leaf.name != "weight":
-        return False
-    if len(shape) == 2:
-        return bias == shape[:1] != shape[1:]
-    return len(shape) == 4 and shape[0] > shape[2] == shape[3] <= _WIDEST_WINDOW
+def _bias_is_first(shape: tuple[int, ...], bias: tuple[int, ...] | None) -> bool | None:
+    """Returns which end of a matrix the bias fits, or None if both or neither."""
+    first, last = bias == shape[:1], bias == shape[1:]
+    return None if first == last else first
 
 
-def _is_convolution(leaf: Leaf) -> bool:
-    named, window = leaf.layer_words, leaf.shape[-4:-2]
-    if named & _CONVOLUTIONS or window == (1, 1):
-        return True
-    is_square = len(window) == 2 and window[0] == window[1] <= _WIDEST_WINDOW
-    return is_square and not named & (_INTO_HEADS | _OUT_OF_HEADS | _DENSE)
+def _names_with_outputs_first(leaves: list[Leaf]) -> set[str]:
+    """Goes by the biases, or by how each layer follows the last, or else by custom."""
+    votes: dict[str, list[float]] = {"weight": [0, 0, 1]}  # as in PyTorch
+    matrices = [leaf for leaf in leaves if len(leaf.shape) == 2]
+    for leaf in matrices:
+        vote = _bias_is_first(leaf.shape, leaf.bias_shape)
+        votes.setdefault(leaf.name, [0, 0, 0])[0] += 0 if vote is None else vote - 0.5
+    for a, b in itertools.pairwise(matrices):
+        # Only numbers put a dictionary's layers in order.
+        places = {re.sub(r"\d+", "", "/".join(x.names)) for x in (a, b)}
+        if len(places) == 1 and a.name != "kernel":
+            votes[a.name][1] += (a.shape[0] == b.shape[1]) - (a.shape[1] == b.shape[0])
+    return {name for name, vote in votes.items() if vote > [0, 0, 0]}
 
 
-def _stacked_axes(leaves: list[Leaf]) -> tuple[int, ...]:
-    """Returns the axes that `scan` or `vmap` must have put on all of these leaves."""
-    has_vectors = any(map(is_named_vector, leaves))
-    # Windows agree with each other, and so do the projections into attention heads.
-    has_witness = has_vectors or any(
-        not (_is_convolution(leaf) or leaf.layer_words & _INTO_HEADS) for leaf in leaves
+def _of_convolution(leaf: Leaf, shape: tuple[int, ...], bias: tuple[int, ...]) -> Sides:
+    rank = len(shape)
+    if window := trailing_window(leaf):
+        first = max(rank - window - 2, 0)
+        is_transposed = _bias_is_first(shape[first : first + 2], bias) is False
+        output = first + is_transposed
+        return [axis for axis in range(first, rank) if axis != output], [output]
+    # Before a square window, an axis of another length counts layers.
+    is_stacked = (
+        rank == 5 and shape[0] != shape[1] == shape[2] and not takes_in_patches(leaf)
     )
-    if len(leaves) < 2 or not has_witness:
-        return ()
-
-    def is_shared(axis: int) -> bool:
-        return len({leaf.shape[axis] for leaf in leaves}) == 1
-
-    spare = min(len(leaf.shape) - _least_rank(leaf, has_vectors) for leaf in leaves)
-    leading = next((axis for axis in range(spare) if not is_shared(axis)), spare)
-    # MaxText stacks on the second axis. In one layer, that axis may count heads.
-    spans_layers = has_vectors and len({leaf.names[:-1] for leaf in leaves}) > 1
-    if spare == 1 and spans_layers and is_shared(1):
-        first, second = leaves[0].shape[:2]
-        if not leading or second < first:
-            return (1,)
-    return tuple(range(leading))
+    return range(is_stacked, rank - 1), [rank - 1]
 
 
-def _least_rank(leaf: Leaf, may_be_vector: bool) -> int:
-    """How many axes the leaf needs in one layer."""
-    is_kernel = leaf.name in WEIGHT_NAMES or "kernel" in words(leaf.name)
-    if kind_of(leaf) is Kind.VECTOR or (may_be_vector and not is_kernel):
-        return 1
-    return 3 if _is_convolution(leaf) else 2
+def _of_dense(
+    leaf: Leaf, shape: tuple[int, ...], bias: tuple[int, ...], block: set[str]
+) -> Sides:
+    """Reads a kernel of three axes or more, given the words of the layers near it."""
+    named, every = leaf.layer_words, range(len(shape))
+    stack_of_matrices = every[-2:-1], every[-1:]
+    if 0 < len(bias) < len(shape) and bias == shape[-len(bias) :]:
+        return every[: -len(bias)], every[-len(bias) :]
+    if named & INTO_HEADS:
+        return _into_heads(leaf, shape, block) or stack_of_matrices
+    if named & OUT_OF_HEADS and block & INTO_HEADS and not named & _FEED_FORWARD:
+        is_flipped = leaf.name != "kernel" and shape[-3] > max(shape[-2:])
+        return (every[-2:], every[-3:-2]) if is_flipped else (every[-3:-1], every[-1:])
+    into_heads = every[-3:-2], every[-2:]
+    if "general" in named:  # Flax's `DenseGeneral`
+        return into_heads if shape[-3] >= shape[-1] else (every[-3:-1], every[-1:])
+    if (leaf.name == "kernel" or leaf.is_nameless) and not _is_named_stack(leaf):
+        if max(shape[:-2]) <= WIDEST_WINDOW:
+            return every[:-1], every[-1:]
+        if shape[-2] < shape[-3] >= shape[-1]:
+            return into_heads
+    if shape[-1] == 2 < min(shape[:-1]) and not leaf.is_weight:
+        return every[-3:-2], every[-2:-1]  # real and imaginary parts, one at a time
+    return stack_of_matrices
+
+
+def _into_heads(leaf: Leaf, shape: tuple[int, ...], block: set[str]) -> Sides | None:
+    """Joins the heads. The model's axis is the input, and is wider than they are."""
+    every = range(len(shape))
+    if shape[0] == max(shape) or (leaf.name == "kernel" and shape[0] > shape[1]):
+        return every[:1], every[1:]
+    if leaf.name == "weight" and shape[-1] > max(shape[:-1]):
+        return every[-1:], every[:-1]
+    if shape[-2] > shape[-1] and block & (OUT_OF_HEADS - {"proj"}):
+        # Axes before the heads' stack keys and values.
+        return every[-2:-1], [every[-3], every[-1]]
+    return None
+
+
+def _is_named_stack(leaf: Leaf) -> bool:
+    is_plural = not {"layers", "blocks"}.isdisjoint(leaf.names[:-1])
+    is_numbered = any(name.isdigit() for name in leaf.names)
+    is_named = leaf.layer_words & DENSE or words(*leaf.names) & _STACKS
+    return bool(is_named) or (is_plural and not is_numbered)

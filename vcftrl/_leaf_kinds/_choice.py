@@ -1,19 +1,22 @@
-"""Which leaves `auto_muon` orthogonalizes: our choice, and the user's over it."""
+"""Which leaves are orthogonalized: by our rules, the user's word, or a saved state."""
 
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl._leaf_kinds import _axes, _heads
+from vcftrl._leaf_kinds import _axes, _heads, _implied_axes, _overrides
 from vcftrl._leaf_kinds._kinds import Kind, Role, kind_of
-from vcftrl._leaf_kinds._leaf import Leaf, leaves_of, names_of
-from vcftrl._numerics import _arguments
+from vcftrl._leaf_kinds._leaf import Leaf
+from vcftrl._leaf_kinds._names import leaves_of
+from vcftrl._leaf_kinds._overrides import Override, show
 from vcftrl._numerics._leaves import Tree
+
+Axes: TypeAlias = MuonDimensionNumbers | None
 
 
 def matrix_axes(
@@ -22,12 +25,14 @@ def matrix_axes(
 ) -> Tree:
     """Shows which leaves `auto_muon` orthogonalizes, and along which axes.
 
-    It recognizes the dense, attention and convolution kernels of Flax Linen, Flax NNX
-    and Equinox, also when `scan` has stacked them. Embeddings, heads, vectors and
-    complex leaves get Adam.
+    It recognizes dense, attention and convolution kernels by the names and layouts of
+    Flax, Equinox, Haiku, Keras and PyTorch, also when `scan` has stacked them.
+    Embeddings, heads, vectors and complex leaves get Adam. This is the choice for a new
+    run: a saved state keeps its own.
 
     Args:
-        params: The parameters, or their shapes as from `jax.eval_shape`.
+        params: The parameters, or their shapes as from `jax.eval_shape`. Leaves that
+            `optax.partition` would hide may be `optax.MaskedNode()`.
         matrices: Overrides the choice: a tree of entries, or a function from the
             parameters to one. An entry covers all the leaves under its keys, and leaves
             under no entry keep our choice, so nested dictionaries with a few keys will
@@ -57,110 +62,108 @@ def matrix_axes(
     return jax.tree.unflatten(jax.tree.structure(params), axes)
 
 
-def check(matrices: Any) -> None:
-    """Raises if a function has been lost."""
-    if matrices is not None and _arguments.is_injected_schedule(matrices):
-        raise ValueError(
-            "optax.inject_hyperparams takes a callable matrices for a schedule. Give "
-            "that wrapper static_args='matrices'."
-        )
-
-
 def roles(params: Tree, matrices: Any) -> list[Role]:
-    """Returns each leaf's role, with axes only if it is orthogonalized."""
-    leaves = leaves_of(params)
-    entries = _entries(params, matrices)
+    """Returns each leaf's role in a new run, with axes only if it is orthogonalized."""
     chosen = []
-    for leaf, array, role in zip(
-        leaves, jax.tree.leaves(params), _recognize(leaves), strict=True
-    ):
-        prefix = next((p for p in _prefixes(leaf.names) if p in entries), None)
-        entry = role.kind is Kind.MATRIX if prefix is None else entries[prefix]
-        is_asked = isinstance(entry, MuonDimensionNumbers) and prefix == leaf.names
-        can_be = role.kind is not Kind.VECTOR and not jnp.iscomplexobj(array)
-        if is_asked and jnp.iscomplexobj(array):
-            raise ValueError(
-                f"matrices has axes for {_show(leaf.names)}, which is complex. Only "
-                "real leaves are orthogonalized."
-            )
-        if is_asked or (entry and can_be and 0 not in leaf.shape):
-            axes = role.axes if entry is True else _checked(entry, leaf)
-            chosen.append(Role(Kind.MATRIX, axes))
-        else:
-            is_demoted = role.kind is Kind.MATRIX
-            chosen.append(Role(Kind.HEAD if is_demoted else role.kind, None))
+    for leaf, array, role, override in _survey(params, matrices):
+        is_wanted = override.entry is not None or role.kind is Kind.MATRIX
+        axes = _permitted(leaf, array, role.axes, override) if is_wanted else None
+        other_kind = Kind.HEAD if role.kind is Kind.MATRIX else role.kind
+        chosen.append(Role(other_kind if axes is None else Kind.MATRIX, axes))
     return chosen
 
 
-def _recognize(leaves: list[Leaf]) -> list[Role]:
-    """Returns each leaf's role."""
-    roles = [
-        Role(Kind.VECTOR if axes is None else kind_of(leaf), axes)
-        for leaf, axes in zip(leaves, _axes.read(leaves), strict=True)
-    ]
-    heads = _heads.find(leaves, roles)
-    return [
-        role._replace(kind=Kind.HEAD) if index in heads else role
-        for index, role in enumerate(roles)
-    ]
+def axes_of_state(
+    tree: Tree, matrices: Any, is_orthogonalized: Sequence[bool], is_marked: bool
+) -> tuple[Axes, ...]:
+    """Returns the axes for a state, which outranks our rules but not the user's word.
 
-
-def _entries(params: Tree, matrices: Any) -> dict[Any, Any]:
-    """Returns the user's entries by their names, each a bool or axes."""
-    if matrices is None:
-        return {}
-    # A tree shaped like an Equinox model is callable too.
-    if callable(matrices) and type(matrices) is not type(params):
-        matrices = matrices(params)
-    found = jax.tree.leaves_with_path(
-        matrices, lambda x: x is None or isinstance(x, MuonDimensionNumbers)
-    )
-    # Equinox's filters and Optax's masks leave gaps, which entries may still name.
-    places = jax.tree.leaves_with_path(
-        params, lambda x: x is None or isinstance(x, optax.MaskedNode)
-    )
-    paths = [names_of(path) for path, _ in places]
-    known = {prefix for names in paths for prefix in _prefixes(names)}
-    masked = {names_of(p) for p, x in places if isinstance(x, optax.MaskedNode)}
-    entries = {}
-    for path, entry in found:
-        names = names_of(path)
-        if entry is None or isinstance(entry, bool | np.bool_):
-            entries[names] = bool(entry)
-        elif isinstance(entry, MuonDimensionNumbers):
-            entries[names] = entry
-        else:
-            raise ValueError(
-                "matrices must hold Python booleans, None and MuonDimensionNumbers; "
-                f"it has {entry!r} for {_show(names)}."
-            )
-        if known and names not in known and masked.isdisjoint(_prefixes(names)):
-            raise ValueError(f"matrices names {_show(names)}, which is not there.")
-    return entries
-
-
-def _checked(axes: MuonDimensionNumbers, leaf: Leaf) -> MuonDimensionNumbers:
-    """Returns the axes as tuples of numbers from 0, or raises if they do not fit."""
-    rank = len(leaf.shape)
-    inputs, outputs = (np.atleast_1d(side).tolist() for side in axes)
-    both = inputs + outputs
-    is_inside = all(isinstance(axis, int) and -rank <= axis < rank for axis in both)
-    if not (inputs and outputs and is_inside) or len({a % rank for a in both}) < len(
-        both
+    A marked state reads its kernels by today's rules, and any other by `_implied_axes`.
+    """
+    chosen = []
+    for (leaf, array, role, override), implied, is_muon in zip(
+        _survey(tree, matrices),
+        _implied_axes.read(tree),
+        is_orthogonalized,
+        strict=True,
     ):
-        raise ValueError(
-            f"matrices has {axes} for {_show(leaf.names)} of shape {leaf.shape}. It "
-            "needs at least one axis on each side, all different and in range."
+        axes = _permitted(leaf, array, role.axes if is_marked else implied, override)
+        is_asked = (
+            override.entry and axes and _permitted(leaf, array, role.axes, override)
         )
-    return MuonDimensionNumbers(
-        *(tuple(axis % rank for axis in side) for side in (inputs, outputs))
-    )
+        if (is_muon and axes is None) or (is_asked and not is_muon):
+            raise ValueError(
+                f"The state was made for another choice of matrices: {show(leaf.keys)} "
+                f"had {'Muon' if is_muon else 'Adam'}. Pass the same matrices as then, "
+                "or call init again."
+            )
+        chosen.append(axes if is_muon else None)
+    return tuple(chosen)
 
 
-def _prefixes(names: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """The longest first."""
-    return [names[:depth] for depth in range(len(names), -1, -1)]
+def needs_mark(params: Tree, matrices: Any, chosen: Sequence[Axes]) -> bool:
+    """Returns whether an unmarked state would read some kernel along other axes."""
+    for (leaf, array, _, override), implied, axes in zip(
+        _survey(params, matrices), _implied_axes.read(params), chosen, strict=True
+    ):
+        # Orthogonalizing commutes with transposing.
+        if axes and set(axes) != set(_permitted(leaf, array, implied, override) or ()):
+            return True
+    return False
 
 
-def _show(names: tuple[str, ...]) -> str:
-    return "/".join(("params", *names))
+def warn_if_guessed(params: Tree, matrices: Any) -> None:
+    """Warns of leaves that only a name could tell from an ordinary dense kernel."""
+    if len(jax.tree.leaves(params)) < 2:
+        return
+    doubtful = [
+        f"{show(leaf.keys)} of shape {leaf.shape}"
+        for index, (leaf, _, role, override) in enumerate(_survey(params, matrices))
+        if leaf.is_nameless and override.entry is None and role.axes
+        if len(leaf.shape) > 2
+        or role.kind is Kind.EMBEDDING
+        or (index == 0 and leaf.bias_shape is None and leaf.shape[0] > leaf.shape[1])
+    ]
+    if doubtful:
+        warnings.warn(
+            "The parameters have no names, so auto_muon has to guess the kind of "
+            f"{doubtful[0]}. See its guesses with vcftrl.matrix_axes(params). To "
+            "choose, pass the parameters as a dictionary by name, or pass matrices= "
+            "with True or False for each leaf.",
+            stacklevel=3,
+        )
+
+
+def _survey(params: Tree, matrices: Any) -> list[tuple[Leaf, Any, Role, Override]]:
+    """Returns each leaf with its array, what our rules make of it, and any override."""
+    leaves = leaves_of(params)
+    axes, found = iter(_axes.read(leaves)), []
+    for leaf in leaves:
+        kind, sides = kind_of(leaf), None if leaf.is_hidden else next(axes)
+        is_vector = kind is Kind.VECTOR or not (sides or leaf.is_hidden)
+        found.append(Role(Kind.VECTOR, None) if is_vector else Role(kind, sides))
+    for index in _heads.find(leaves, found):
+        found[index] = found[index]._replace(kind=Kind.HEAD)
+
+    found = [
+        role for leaf, role in zip(leaves, found, strict=True) if not leaf.is_hidden
+    ]
+    leaves = [leaf for leaf in leaves if not leaf.is_hidden]
+    overrides = _overrides.find(params, leaves, matrices)
+    return list(zip(leaves, jax.tree.leaves(params), found, overrides, strict=True))
+
+
+def _permitted(leaf: Leaf, array: Any, ours: Axes, override: Override) -> Axes:
+    """Returns the axes that a leaf would be orthogonalized along, if it may be."""
+    entry, is_complex = override.entry, jnp.iscomplexobj(array)
+    if isinstance(entry, MuonDimensionNumbers) and override.is_own:
+        if is_complex:
+            raise ValueError(
+                f"matrices has axes for {show(leaf.keys)}, which is complex. Only "
+                "real leaves are orthogonalized."
+            )
+    elif entry is False or ours is None or is_complex or 0 in leaf.shape:
+        return None
+    if isinstance(entry, MuonDimensionNumbers):
+        return _overrides.checked_axes(entry, leaf)
+    return ours

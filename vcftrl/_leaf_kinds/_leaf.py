@@ -1,25 +1,38 @@
-"""What a tree tells about each leaf, in terms that frameworks have in common."""
+"""What a tree tells about a leaf, in terms that frameworks have in common."""
 
+import functools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
 
-from vcftrl._numerics._leaves import Tree
+def vocabulary(text: str) -> frozenset[str]:
+    """Returns a set of words."""
+    return frozenset(text.split())
 
-# Linen, NNX, Equinox and Haiku name the layer one level above these.
-WEIGHT_NAMES = frozenset({"kernel", "weight", "weights", "w", "W"})
+
+@functools.lru_cache(maxsize=4096)
+def words(*names: str) -> frozenset[str]:
+    """Splits snake case and camel case into lower-case words, without numbers."""
+    found = re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", " ".join(names))
+    return frozenset(word.lower() for word in found)
+
+
+# Most frameworks name the layer one level above these.
+WEIGHT_NAMES = vocabulary("kernel weight weights w W")
+DENSE = vocabulary("dense linear fc proj projection expert experts")
+_WEIGHT_WORD = re.compile(r"(?<![A-Za-z])(kernel|weights?|[wW])(?![A-Za-z])")
 
 
 class Leaf(NamedTuple):
     """A leaf's place and shape."""
 
-    names: tuple[str, ...]
-    shape: tuple[int, ...]
+    keys: tuple[str, ...]  # as the tree has them
+    names: tuple[str, ...]  # without any box, and with a name for a list's entry
+    shape: tuple[int, ...]  # () if hidden
+    is_hidden: bool  # by a mask, which leaves only its names
     owner: Any  # the node that holds it
-    siblings: Mapping[str, tuple[int, ...]]  # the shapes of that node's leaves, by name
+    siblings: Mapping[str, tuple[int, ...]]  # the shapes of the leaves beside it
 
     @property
     def name(self) -> str:
@@ -27,20 +40,32 @@ class Leaf(NamedTuple):
         return self.names[-1] if self.names else ""
 
     @property
+    def is_nameless(self) -> bool:
+        """Whether the tree has only numbers for it."""
+        return bool(self.keys) and not words(*self.keys)
+
+    @property
+    def is_weight(self) -> bool:
+        """Whether it is called one, as `kernel`, `w2` and `in_proj_weight` are."""
+        return bool(words(self.name) & WEIGHT_NAMES)
+
+    @property
     def layer(self) -> tuple[str, ...]:
         """The names down to the layer, which is the leaf if its name says more."""
         return self.names[:-1] if self.name in WEIGHT_NAMES else self.names
 
     @property
-    def layer_words(self) -> set[str]:
-        """The words in the layer's own name."""
-        return words(*self.layer[-1:])
+    def layer_words(self) -> frozenset[str]:
+        """The words in the layer's name. A numbered layer has its container's."""
+        above = self.names[:-1] if self.is_weight else self.names
+        nearest = next(filter(words, reversed(above)), "")
+        return words(nearest, self.name) - WEIGHT_NAMES
 
     @property
-    def bias_shape(self) -> tuple[int, ...]:
-        """That of the layer's bias, and () if it has none."""
-        shapes = self.siblings if self.name in WEIGHT_NAMES else {}
-        return shapes.get("bias", shapes.get("b", ()))
+    def bias_shape(self) -> tuple[int, ...] | None:
+        """That of the layer's bias: () if it is hidden, and None if there is none."""
+        found = (name for name in bias_names(self.name) if name in self.siblings)
+        return next((self.siblings[name] for name in found), None)
 
     @property
     def equinox_types(self) -> set[str]:
@@ -49,37 +74,8 @@ class Leaf(NamedTuple):
         return {t.__name__ for t in types if t.__module__.startswith("equinox.nn")}
 
 
-def words(*names: str) -> set[str]:
-    """Splits snake case and camel case into lower-case words, without numbers."""
-    found = re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", " ".join(names))
-    return {word.lower() for word in found}
-
-
-def names_of(path: Any) -> tuple[str, ...]:
-    """Returns a path's keys as text, without the `.value` of a box around a leaf."""
-    if path and path[-1] == jax.tree_util.GetAttrKey("value"):
-        path = path[:-1]
-    keys = (jax.tree_util.keystr((key,), simple=True) for key in path)
-    return tuple(part for key in keys for part in key.split("/"))  # Haiku joins them
-
-
-def leaves_of(tree: Tree) -> list[Leaf]:
-    """Describes the leaves in the order of `jax.tree.leaves`."""
-    groups: dict[tuple[str, ...], dict[str, tuple[int, ...]]] = {}
-
-    def walk(path: Any, node: Any, owner: Any) -> Iterator[Leaf]:
-        if jax.tree_util.all_leaves([node]):
-            names = names_of(path)
-            leaf = Leaf(names, np.shape(node), owner, groups.setdefault(names[:-1], {}))
-            groups[names[:-1]][leaf.name] = leaf.shape
-            yield leaf
-            return
-        for key, child in jax.tree.leaves_with_path(node, lambda x: x is not node):
-            yield from walk(path + key, child, node)
-
-    return list(walk((), tree, None))
-
-
-def vocabulary(text: str) -> frozenset[str]:
-    """Returns a set of words."""
-    return frozenset(text.split())
+def bias_names(name: str) -> list[str]:
+    """Returns what the bias beside a weight of this name may be called."""
+    if not _WEIGHT_WORD.search(name):
+        return []
+    return [_WEIGHT_WORD.sub(bias, name) for bias in ("bias", "biases", "b")]

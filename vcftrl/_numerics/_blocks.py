@@ -207,6 +207,12 @@ def total_norm(tree: Tree) -> jax.Array:
     return unit * norms("global", multiply("global", 1 / unit, tree))
 
 
+def hypot(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Is `jnp.hypot`, which in some versions meets a NaN on its way to 0."""
+    is_zero = (x == 0) & (y == 0)
+    return jnp.where(is_zero, 0, jnp.hypot(jnp.where(is_zero, 1, x), y))
+
+
 @jax.custom_jvp
 def _sqrt(x: jax.Array) -> jax.Array:
     return jnp.sqrt(x)

@@ -6,15 +6,10 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl._leaf_kinds import _choice
-from vcftrl._leaf_kinds._kinds import Role
+from vcftrl._leaf_kinds import _choice, _overrides
 from vcftrl._numerics import _leaves
 from vcftrl._numerics._leaves import Tree
 from vcftrl._recipes import _muon_direction, _scaling, _weight_decay
-
-
-def _base(roles: list[Role]) -> optax.GradientTransformationExtraArgs:
-    return _muon_direction.direction(tuple(role.axes for role in roles))
 
 
 def auto_muon(
@@ -89,12 +84,17 @@ def auto_muon(
     settings = _scaling.Settings(total_steps, schedule, max_step_size)
     settings.check()
     _weight_decay.check(weight_decay, weight_decay_mask)
-    _choice.check(matrices)
+    _overrides.check(matrices)
 
     def init(params: optax.Params) -> _scaling.ScalingState:
         params = _leaves.checked_params(params)
         roles = _choice.roles(params, matrices)
-        return _scaling.init(_base(roles), roles, params)
+        axes = tuple(role.axes for role in roles)
+        _choice.warn_if_guessed(params, matrices)
+        base = _muon_direction.direction(
+            axes, _choice.needs_mark(params, matrices, axes)
+        )
+        return _scaling.init(base, roles, params)
 
     def update(
         updates: optax.Updates,
@@ -114,7 +114,11 @@ def auto_muon(
         )
         if strengths is not None:
             _leaves.check_fit(_leaves.optimized(params, like), "params", like)
-        base = _base(_choice.roles(updates, matrices))
+        moments = state.base_state
+        axes = _choice.axes_of_state(
+            updates, matrices, moments.is_orthogonalized(), moments.is_marked()
+        )
+        base = _muon_direction.direction(axes, moments.is_marked())
         return _scaling.update(
             base, settings, strengths, updates, state, params, {}, base_skips=True
         )

@@ -25,39 +25,54 @@ _WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so f
 _CLIP = 10  # times the usual norm
 _MATRIX_RMS = 0.2  # about that of Adam's updates
 
+# Keller Jordan's, and Optax's default. Asking Optax would compute on a device.
+_NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
+
 Axes: TypeAlias = tuple[MuonDimensionNumbers | None, ...]
 
 
 class MomentsState(NamedTuple):
     """Averages of the normalized gradient, and of its square where Adam runs."""
 
-    samples: jax.Array
+    samples: jax.Array  # a scalar, or of shape (1,) as the mark of `_choice`
     usual_norms: jax.Array  # the root mean square of each leaf's recent gradient norms
     first_moment: Tree
     second_moment: Tree
 
+    def is_orthogonalized(self) -> list[bool]:
+        """Returns for each leaf whether it lacks a second moment."""
+        structure: Any = jax.tree.structure(self.first_moment)
+        # Flax's bytes bring a `MaskedNode` back as an empty dictionary.
+        return [
+            not jax.tree.leaves(x) for x in structure.flatten_up_to(self.second_moment)
+        ]
 
-def direction(axes: Axes) -> optax.GradientTransformationExtraArgs:
+    def is_marked(self) -> bool:
+        """Reads the mark. A shape is known under jit, and every format saves it."""
+        return jnp.ndim(self.samples) == jnp.ndim(self.usual_norms)
+
+
+def direction(axes: Axes, is_marked: bool) -> optax.GradientTransformationExtraArgs:
     """Returns the optimizer at rate 1, for working copies with these leaves' axes.
 
     A gradient whose squared norm is not finite leaves the state as it is, and gives an
     update of no meaning.
     """
     return optax.GradientTransformationExtraArgs(
-        functools.partial(_init, axes),
+        functools.partial(_init, axes, is_marked),
         lambda grads, state, params=None: _update(axes, grads, state),
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _init(axes: Axes, points: Tree) -> MomentsState:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _init(axes: Axes, is_marked: bool, points: Tree) -> MomentsState:
     zeros, structure = jax.tree.flatten(_leaves.working_zeros(points))
     squares = [
         leaf if sides is None else optax.MaskedNode()
         for sides, leaf in zip(axes, zeros, strict=True)
     ]
     return MomentsState(
-        jnp.zeros((), jnp.int32),
+        jnp.zeros((1,) if is_marked else (), jnp.int32),
         _blocks.zeros("leaf", zeros),
         *(jax.tree.unflatten(structure, leaves) for leaves in (zeros, squares)),
     )
@@ -81,12 +96,7 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
     ) -> tuple[jax.Array, jax.Array, Tree]:
         # Selecting keeps out the derivative of Muon's norm at 0, which is NaN.
         grad = jnp.where(scale > 0, scale * grad, 0)
-        count = state.samples.astype(grad.dtype)
-        if (sides is None) == isinstance(second, optax.MaskedNode):
-            raise ValueError(
-                "The state was made for another choice of matrices. Pass the same "
-                "matrices as then, or call init again."
-            )
+        count = state.samples.reshape(()).astype(grad.dtype)
         if sides is None:
             return _adam(is_good, count, grad, first, second)
         return *_orthogonalized(sides, is_good, count, grad, first), second
@@ -112,7 +122,7 @@ def _normalizer(state: MomentsState, norms: jax.Array) -> tuple[jax.Array, jax.A
     old = jnp.where(state.usual_norms == 0, norms, state.usual_norms)
     mixing = _WINDOW_PARTS / (state.samples.astype(norms.dtype) + _WINDOW_PARTS)
     seen = jnp.minimum(norms, _CLIP * old)
-    usual = jnp.hypot(jnp.sqrt(1 - mixing) * old, jnp.sqrt(mixing) * seen)
+    usual = _blocks.hypot(jnp.sqrt(1 - mixing) * old, jnp.sqrt(mixing) * seen)
     return usual, jnp.maximum(usual, norms / _CLIP)
 
 
@@ -143,12 +153,10 @@ def _orthogonalized(
     grad: jax.Array,
     first: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    # Needs Optax 0.2.7: earlier ones also scale the update by the matrix's shape.
     muon = functools.partial(
         optax.contrib.scale_by_muon, weight_dimension_numbers=sides
     )
-    with jax.ensure_compile_time_eval():
-        coefficients = np.asarray(muon().init(None).ns_coeffs, grad.dtype)
+    coefficients = np.asarray(_NEWTON_SCHULZ, grad.dtype)
     longest = max(math.prod(grad.shape[axis] for axis in side) for side in sides)
 
     def step(beta: Any, count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
@@ -168,5 +176,10 @@ def _with_free_sharding(
     if not any(sharding.spec):
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(sharding.mesh):
-        free = jax.sharding.auto_axes(function, out_sharding=(sharding.spec,) * 2)
+        # Not all axes: one that `shard_map` has made manual cannot be handed back.
+        free = jax.sharding.auto_axes(
+            function,
+            axes=sharding.mesh.explicit_axes,
+            out_sharding=(sharding.spec,) * 2,
+        )
         return free(*arguments)

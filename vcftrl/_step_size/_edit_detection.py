@@ -159,10 +159,10 @@ def _check_start(state: WatchState, reading: Reading, frozen: jax.Array) -> Watc
     )
 
     # Rounding errors add up as a random walk, and little of that is along the start.
-    rounding = jnp.hypot(state.rounding, reading.last_bit / 4)
+    rounding = _blocks.hypot(state.rounding, reading.last_bit / 4)
     wander = rounding + 2 * reading.last_bit
     tolerance = 3 * wander / root_size + _NORM_ERROR * start_norm
-    tolerance += jnp.hypot(start_norm, wander) - start_norm
+    tolerance += _blocks.hypot(start_norm, wander) - start_norm
     is_edited = jnp.abs(gauge - start_norm) > tolerance
     # An offset that was mostly outside drift, such as a weight decay of the user's
     # own, would say nothing about our steps, and they would stay at their first size.

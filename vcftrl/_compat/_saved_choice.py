@@ -1,0 +1,58 @@
+"""Fits a fresh state of `auto_muon` to the choice of matrices that a saved one made."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vcftrl._leaf_kinds._kinds import Kind
+from vcftrl._numerics._search import unbox
+from vcftrl._recipes._muon_direction import MomentsState
+from vcftrl._recipes._scaling import ScalingState
+
+
+def is_auto_muon(node: Any) -> bool:
+    """Returns whether `node` is its state."""
+    return isinstance(node, ScalingState) and isinstance(node.base_state, MomentsState)
+
+
+def fitted(fresh: ScalingState, kinds: Any, samples: Any) -> ScalingState:
+    """Returns `fresh` in the layout of the state that held these two arrays."""
+    moments: Any = fresh.base_state
+    leaves, structure = jax.tree.flatten(moments.first_moment)
+    shape = np.shape(unbox(fresh).gauges.kinds)
+    if np.shape(kinds) != shape or np.size(samples) != np.prod(shape[:-1]):
+        return fresh  # not this optimizer's, which reading will report
+    # The runs of a batch all have the same kinds.
+    is_matrix = np.reshape(kinds, (-1, shape[-1]))[0] == Kind.MATRIX.value
+    squares = [
+        optax.MaskedNode() if flag else leaf
+        for flag, leaf in zip(is_matrix, leaves, strict=False)
+    ]
+    moments = moments._replace(
+        samples=jax.tree.map(lambda x: _resized(x, np.shape(samples)), moments.samples),
+        second_moment=jax.tree.unflatten(structure, squares),
+    )
+    return fresh._replace(base_state=moments)
+
+
+def fitted_to_leaves(fresh: ScalingState, saved: Sequence[Any]) -> ScalingState:
+    """Is `fitted` for a list that starts with the leaves of a saved state."""
+    # All moments are floats, and the fields after them start with a count.
+    is_float = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in saved]
+    start = [*is_float[1:], False].index(False) + 1
+    rest, structure = jax.tree.flatten(fresh._replace(base_state=None))
+    if len(saved) < start + len(rest):
+        return fresh
+    found = unbox(jax.tree.unflatten(structure, saved[start : start + len(rest)]))
+    return fitted(fresh, found.gauges.kinds, saved[0])
+
+
+def _resized(like: Any, shape: tuple[int, ...]) -> Any:
+    if like.shape == shape:
+        return like
+    # Left unplaced, since the sharding was for another rank.
+    return jax.ShapeDtypeStruct(shape, like.dtype)
