@@ -20,6 +20,10 @@ from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import Reporter
 from vcftrl._wrappers import _free_point, _projection
 
+# Rounding can keep a far start outside for a few updates. The limit is for a set that
+# moves, or a projection that is inexact, which would otherwise stall the optimizer.
+_MOST_STEPS_TO_ENTER = 8
+
 
 class ConstrainedState(NamedTuple):
     """The state of `constrained`."""
@@ -49,7 +53,7 @@ class _Advance(NamedTuple):
 def constrained(
     optimizer: optax.GradientTransformation, projection: Callable[[Any], Any]
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Keeps the parameters in a closed convex set, and keeps the optimizer's bounds.
+    r"""Keeps the parameters in a closed convex set.
 
     The optimizer moves a free point $z$, and the parameters are $x = P(z)$. While $z$
     is outside the set, in the direction $n = (z - x) / \|z - x\|$, the optimizer is
@@ -61,11 +65,15 @@ def constrained(
 
     The parameters are feasible after every step, to rounding, and a coordinate that
     the projection zeroes is exactly zero. The first update projects an infeasible
-    start. It adds one buffer of the parameters' size, and projects once a step.
+    start, and the optimizer forgets the gradient that was taken there. It adds one
+    buffer of the parameters' size, and projects once a step.
+
+    Around `vcftrl.vcftrl`, the convex bounds for the mean iterates still hold. Nothing
+    is proved for the last iterate's rate, or around any other optimizer.
 
     `update` needs `params`, and passes other keyword arguments on. A step whose
     gradient, update or projection is not finite leaves feasible parameters where they
-    are, and is counted in `state.dropped_steps`.
+    are. It is counted in `state.dropped_steps`, as a step from an infeasible start is.
 
     Args:
         optimizer: One of this package's or Optax's, with no line search. It sees $z$ as
@@ -97,6 +105,11 @@ def constrained(
         guarantees follow, with proofs.
     """
     _arguments.check_optimizer(optimizer, "such as vcftrl.auto(1000)")
+    if _arguments.is_injected_schedule(projection):
+        raise TypeError(
+            "optax.inject_hyperparams takes projection for a schedule. Give that "
+            "wrapper static_args='projection', or put it inside, around the optimizer."
+        )
     if not callable(projection):
         raise TypeError(
             "projection must be a function from parameters to parameters, such as "
@@ -173,6 +186,7 @@ def _prepare(
     shown = jax.tree.map(
         jnp.subtract, grads, _blocks.multiply("global", deleted, normal)
     )
+    shown = _projection.without_residue(shown, grads, free, outside, normal, params)
     wide = _leaves.widened(params)
     return (
         _leaves.cast_like(shown, wide),
@@ -210,6 +224,11 @@ def _settle(
     outside = jax.tree.map(lambda r: jnp.where(was_outside, 0, r), outside)
     updates, overhang = _free_point.land(points, outside, params, grads, state.overhang)
 
+    # A gradient from outside may be of any size, and would set the optimizer's scale.
+    is_forgotten = was_outside & (state.dropped_steps < _MOST_STEPS_TO_ENTER)
+    overhang = optax.tree.where(is_forgotten, optax.tree.zeros_like(overhang), overhang)
+    inner_state = _unspoiled(advance.is_good, inner_state, state.inner_state)
+
     # The gradient may be bad just because x is infeasible, as at 0 below a tiny floor.
     is_far = jax.tree.map(lambda u, x: 2 * _size(u) > _size(x), updates, params)
     is_due = advance.is_good | was_outside | _blocks.any_of(is_far)
@@ -220,10 +239,12 @@ def _settle(
         (optax.tree.zeros_like(updates), state.overhang, state.is_outside),
     )
     return updates, ConstrainedState(
-        _unspoiled(advance.is_good, inner_state, state.inner_state),
+        optax.tree.where(is_forgotten, state.inner_state, inner_state),
         overhang,
         is_outside,
-        _summation.count_if(~(advance.is_good & fits), state.dropped_steps),
+        _summation.count_if(
+            is_forgotten | ~(advance.is_good & fits), state.dropped_steps
+        ),
     )
 
 

@@ -13,6 +13,7 @@ from vcftrl._numerics import _leaves, _rounding
 from vcftrl._numerics._leaves import Tree
 
 _HALF_WORD = np.uint32(16)
+HALF_PRECISION_ERROR = 2.0**-8  # relative, of z − P(z) in its 16 bits
 
 
 def zeros(params: Tree) -> Tree:

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from vcftrl._numerics import _blocks, _leaves
+from vcftrl._numerics import _blocks, _gradients, _leaves
 from vcftrl._numerics._leaves import Tree
+from vcftrl._wrappers import _free_point
+
+_LAST_BITS = 16  # by which z − P(z) is taken to be off, in finding residues
 
 
 class Projected(NamedTuple):
@@ -42,6 +45,36 @@ def rounding_error(free: Tree, projected: Tree, is_touched: ArrayLike) -> jax.Ar
     epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(free)]
     errors = lengths * _blocks.per_leaf([eps**0.75 for eps in epsilons], lengths)
     return _blocks.norms("global", jnp.where(is_touched, errors, 0))
+
+
+def without_residue(
+    corrected: Tree, grads: Tree, free: Tree, outside: Tree, normal: Tree, params: Tree
+) -> Tree:
+    """Zeroes what is left of a gradient along the normal, if it may all be rounding.
+
+    An optimizer that knows no scale would make a full step of it. Coordinates in which
+    the normal is 0 were not corrected, so they neither count nor change.
+    """
+
+    def length(tree: Tree) -> jax.Array:
+        moved = jax.tree.map(lambda x, n: jnp.where(n == 0, 0, x), tree, normal)
+        return _blocks.norms("global", moved)
+
+    epsilon = max(
+        (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(free)), default=0
+    )
+    distance = _gradients.infinite_if_zero(length(outside))
+    # By this angle the normal may be off. The cap keeps a short z − x from hiding much.
+    angle = jnp.minimum(
+        _LAST_BITS * epsilon * (1 + length(free) / distance), epsilon**0.5
+    )
+    if any(map(_leaves.is_half_precision, jax.tree.leaves(params))):
+        angle += _free_point.HALF_PRECISION_ERROR
+    is_residue = length(corrected) <= angle * length(grads)
+    is_residue &= jnp.isfinite(length(corrected))
+    return jax.tree.map(
+        lambda g, n: jnp.where(is_residue & (n != 0), 0, g), corrected, normal
+    )
 
 
 def _check_layout(free: Tree, projected: Tree) -> None:

@@ -13,11 +13,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_less
+from scipy.integrate import quad
 
 import vcftrl
 from tests import reference
 from tests.experiments.helpers import high_estimate, run_on_one_device
-from tests.optimizers import replay, step
+from tests.optimizers import minimize, replay, step
 from tests.theory import exact
 from tests.theory.exact import mp
 from vcftrl import theory
@@ -156,14 +157,36 @@ def test_without_g_rare_large_gradients_give_a_huge_gap(x64):
     steps = 1000
     p, rates = 1 / steps, np.arange(1, steps + 1) ** -0.55
 
-    def gap(grad_bound):
-        path, _ = replay(vcftrl.vcftrl(grad_bound), 0.0, jnp.full(steps - 1, -p / 2))
+    def gap(path):
         mean, best = rates[1:] @ path / rates.sum(), (1 - p) / 2
-        return p * (optax.huber_loss(mean) - best * mean + best**2 / 2)
+        corners = [x for x in (0.25, 1) if min(best, mean) < x < max(best, mean)]
+        return (
+            p
+            * quad(lambda x: np.clip(x, 0.25, 1) - best, best, mean, points=corners)[0]
+        )
 
+    grads = np.full(steps - 1, -p / 2)
+    known, unknown = (gap(replay(optimizer(g), 0.0, grads)[0]) for g in (1.0, None))
+    assert_allclose(known, gap(reference.offsets(grads, 1.0)), rtol=1e-6)
+    assert known < 0.999 * gap(0 * grads)
     guarantee = theory.sharp_bound(rates, 0.5, 1.0, iterate="weighted")[-1]
-    assert gap(1.0) < guarantee == pytest.approx(0.062, abs=5e-4)
-    assert_allclose(gap(None), 1.1e4, rtol=0.05)
+    assert guarantee == pytest.approx(0.062, abs=5e-4)
+    assert_allclose(unknown, 1.1e4, rtol=0.05)
+
+
+def test_a_function_that_is_coherent_everywhere_need_not_be_so_on_a_set():
+    def loss(point):
+        x, y = point**2
+        return jnp.log(1 + x + 2 * y + 10 * x * y)
+
+    chosen = vcftrl.constrained(
+        optimizer(None), lambda x: optax.projections.projection_simplex(x, 2.0)
+    )
+    end, _ = minimize(chosen, loss, jnp.array([0.5, 1.5]), 3000)
+    x = np.linspace(0, 2, 2001)
+    on_segment = loss(np.array([x, 2 - x]))
+    assert_allclose([loss(end), on_segment.min()], [2.150, 1.590], atol=1e-3)
+    assert_allclose(loss(end), on_segment[:1000].min(), atol=1e-4)
 
 
 def test_noise_that_grows_with_the_distance_lets_a_run_escape(x64):

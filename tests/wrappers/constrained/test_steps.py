@@ -19,6 +19,7 @@ from tests.optimizers import (
     assert_same_run,
     at,
     example_params,
+    minimize,
     random_grads,
     replay,
     step,
@@ -74,7 +75,8 @@ def test_lemma_a(x64, name):
         x, shown, z = map(np.asarray, observe(np.float64(sets.START), free, grad))
         assert_close(z, free, rtol=0, atol=1e-14)
         assert np.linalg.norm(shown) <= np.linalg.norm(grad) * (1 + 1e-14)
-        assert grad @ (x - u) <= shown @ (z - u) + 1e-7
+        assert grad @ (x - u) <= shown @ (x - u) + 1e-7
+        assert shown @ (x - u) <= shown @ (z - u) + 1e-7
 
     check()
 
@@ -121,6 +123,61 @@ def test_an_infeasible_start_is_projected_and_then_forgotten(dtype, first_grad):
     grads = jnp.array([[first_grad, 0], [-1, -1], [-1, -1]], dtype)
     path, _ = replay(optimizer, jnp.array([-1000, 2], dtype), grads)
     assert_equal(path, np.array([[0, 2], [0.125, 2.125], [0.25, 2.25]]))
+
+
+@pytest.mark.parametrize("inner", [vcftrl.vcftrl(None), optax.adam(0.01)])
+@pytest.mark.parametrize(
+    ("start", "dtype", "steps_to_enter"), [(-100, "float32", 1), (-1e4, "bfloat16", 2)]
+)
+def test_a_gradient_from_outside_leaves_no_trace(inner, start, dtype, steps_to_enter):
+    optimizer = vcftrl.constrained(inner, lambda x: jnp.clip(x, -1, 1))
+
+    def end(x, steps):
+        return minimize(
+            optimizer, lambda x: (x - 0.5) ** 2 / 2, jnp.array(x, dtype), steps
+        )
+
+    x, state = end(start, 2000)
+    assert_close(x, 0.5, rtol=0, atol=4e-3)
+    assert state.dropped_steps == steps_to_enter
+    assert_equal(end(start, 20 + steps_to_enter)[0], end(-1, 20)[0])
+
+
+def test_a_projection_that_never_rests_does_not_stall_the_optimizer():
+    warming_up = optax.sgd(optax.linear_schedule(0, 0.5, 20))
+    optimizer = vcftrl.constrained(warming_up, lambda x: 0.999 * x.clip(-1, 1))
+    x, _ = minimize(optimizer, lambda x: (x - 0.9) ** 2, jnp.array(0.5), 60)
+    assert_close(x, 0.9, rtol=0, atol=0.002)
+
+
+@pytest.mark.parametrize("name", ["l1", "l2", "simplex"])
+def test_a_run_that_starts_at_the_optimum_on_a_boundary_stays(name):
+    project = sets.PROJECTIONS[name]
+    optimizer = vcftrl.constrained(vcftrl.vcftrl(None, outliers=1), project)
+
+    def moved(target):
+        best = project(target)
+        return (
+            minimize(optimizer, lambda x: jnp.sum((x - target) ** 2), best, 5)[0] - best
+        )
+
+    targets = 3 * np.random.default_rng(0).normal(size=(50, sets.DIMENSION))
+    assert_close(jax.jit(jax.vmap(moved))(targets), 0, atol=1e-5)
+
+
+def test_a_small_gradient_beside_a_large_refused_one_is_no_residue():
+    grad = jnp.array([1.0, 1e-9])
+    _, shown, _ = shown_at(ORTHANT, jnp.array([0.0, 1]), jnp.array([-0.1, 1]), grad)
+    assert_close(shown, np.array([0, 1e-9]), atol=0)
+
+
+def test_inject_hyperparams_needs_a_static_projection():
+    arguments, params = (optax.sgd(1.0), ORTHANT), jnp.ones(2)
+    with pytest.raises(TypeError, match="static_args='projection'"):
+        jax.jit(optax.inject_hyperparams(vcftrl.constrained)(*arguments).init)(params)
+    optimizer = optax.inject_hyperparams(vcftrl.constrained, "projection")(*arguments)
+    x, _ = step(optimizer, params, optimizer.init(params), jnp.array([3, 0.5]))
+    assert_equal(x, np.array([0, 0.5]))
 
 
 def test_auto_finds_its_step_size_from_an_infeasible_start():
