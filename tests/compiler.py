@@ -1,26 +1,41 @@
 """Spares the suite most of XLA's compile time, unless told not to."""
 
+import json
 import os
+import re
+import subprocess
+import sys
 
-import jax
-
-# XLA aborts on a flag that it does not know, so only on versions that were tried.
-_IS_HURRIED = jax.__version_info__ < (0, 11) and not os.environ.get("DEFAULT_COMPILER")
-_USUAL_AND_HURRIED = {
-    "xla_cpu_use_fusion_emitters": (True, False),
-    "xla_backend_optimization_level": (3, 0),
-    "xla_llvm_disable_expensive_passes": (False, True),
-    "xla_cpu_enable_concurrency_optimized_scheduler": (True, False),
-    "xla_cpu_parallel_codegen_split_count": (32, 1),
+_HURRIED = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
-_FLAGS = _USUAL_AND_HURRIED if _IS_HURRIED else {}
+
+
+def _defaults():
+    """Asks XLA which of the flags it has, since it aborts on any other."""
+    # Workers and child processes inherit the answer.
+    if "XLA_DEFAULTS" not in os.environ:
+        usage = subprocess.run(
+            [sys.executable, "-c", "import jax; jax.numpy.zeros(())"],
+            env=os.environ | {"XLA_FLAGS": "--help"},
+            capture_output=True,
+            text=True,
+        )
+        found = re.findall(r"--(\w+)=(\w+)\s", usage.stderr)
+        known = {name: json.loads(value) for name, value in found if name in _HURRIED}
+        os.environ["XLA_DEFAULTS"] = json.dumps(known)
+    return json.loads(os.environ["XLA_DEFAULTS"])
+
 
 # Both are for `compiler_options`: to inspect what users get, and to take many steps.
-AS_FOR_USERS = {name: usual for name, (usual, _) in _FLAGS.items()}
-FOR_LONG_RUNS = {"xla_backend_optimization_level": 1} if _IS_HURRIED else {}
+AS_FOR_USERS = {} if os.environ.get("DEFAULT_COMPILER") else _defaults()
+FOR_LONG_RUNS = {"xla_backend_optimization_level": 1} if AS_FOR_USERS else {}
 
 
 def hurry():
     """Asks for unoptimized code. Call it before JAX's first computation."""
-    flags = [f"--{name}={value}".lower() for name, (_, value) in _FLAGS.items()]
+    flags = [f"--{name}={_HURRIED[name]}".lower() for name in AS_FOR_USERS]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
