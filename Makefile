@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-on test-oldest lint docs notebooks wheel-check \
+.PHONY: demo test test-on test-newest test-oldest lint docs notebooks wheel-check \
 	benchmark benchmark-quick speed sensitivity
 
 demo: $(VENV)/examples.installed
@@ -16,6 +16,11 @@ test: $(VENV)/test.installed
 # make test-on PYTHON=python3.13
 test-on:
 	$(MAKE) test VENV=.venv-$(notdir $(PYTHON))
+
+# Python 3.11 stops at JAX 0.10, so this finds or installs a newer one.
+test-newest:
+	python=$$(.ci/newest-python) && $(MAKE) test VENV=.venv-newest PYTHON="$$python" \
+		PINS="--upgrade jax jaxlib"
 
 # The suite on the lower bounds in pyproject.toml.
 test-oldest:
