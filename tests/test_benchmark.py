@@ -265,10 +265,6 @@ def small_transformer():
     return model, jax.tree.map(lambda leaf: rng.normal(0, 0.2, leaf.shape), shapes)
 
 
-@pytest.mark.skipif(
-    not hasattr(optax.contrib, "MuonDimensionNumbers"),
-    reason="the benchmark needs a later Muon",
-)
 def test_muon_gets_the_hidden_kernels_by_their_inputs_and_outputs():
     _, params = small_transformer()
     chosen = {

@@ -55,6 +55,7 @@ TARGETS = {
 HEADLINE = (
     AUTO_MUON,
     "tuned Muon",
+    "Muon at 0.01",
     "fixed-rate Muon",
     AROUND_ADAM,
     "Prodigy",

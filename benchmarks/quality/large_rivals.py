@@ -94,7 +94,10 @@ TUNED = {
     "tuned Muon": Method(MUON, horizon=True),
     "tuned schedule-free AdamW": Method(SCHEDULE_FREE),
 }
-USUAL = {"AdamW at 0.001": Method(ADAMW, 1e-3, horizon=True, grid_of=REFERENCE)}
+USUAL = {
+    "AdamW at 0.001": Method(ADAMW, 1e-3, horizon=True, grid_of=REFERENCE),
+    "Muon at 0.01": Method(MUON, 1e-2, horizon=True, grid_of="tuned Muon"),
+}
 
 _DECAYING = Shape(WARM_UP, 1.0), Shape(0.0, 1.0)
 UNTUNED = {

@@ -159,25 +159,23 @@ def costs(bench: Protocol, tasks: Sequence[Task], seconds: Seconds) -> str:
 
 
 def _headline(bench: Protocol) -> str:
+    def halved(name: str, tasks: Sequence[Task]) -> str:
+        shares = [finished(lambda seed, t=t: bench.cost(t, name, seed)) for t in tasks]
+        if not all(shares):
+            return MISSING
+        return f"{sum(np.median(x) <= 0.5 for x in shares)} of {len(tasks)}"
+
     def row(name: str) -> list[str]:
-        means = [
-            _with_mean([ratios(bench, task, name) for task in tasks])[-1]
-            for tasks in (DESIGN, SET_ASIDE)
-        ]
-        shares = [
-            finished(lambda seed, task=task: bench.cost(task, name, seed))
-            for task in DESIGN + SET_ASIDE
-        ]
-        medians = [np.median(values) for values in shares if values]
-        halved = f"{sum(share <= 0.5 for share in medians)} of {len(medians)}"
-        is_known = len(medians) == len(shares)
-        return [_label(bench, name), *means, halved if is_known else MISSING]
+        groups = DESIGN, SET_ASIDE
+        means = [_with_mean([ratios(bench, t, name) for t in g])[-1] for g in groups]
+        return [_label(bench, name), *means, *(halved(name, g) for g in groups)]
 
     header = [
         "method",
-        "5 design workloads",
-        "3 set aside",
-        "half the steps suffice on",
+        "loss, 5 seen",
+        "loss, 3 unseen",
+        "halved, seen",
+        "halved, unseen",
     ]
     return markdown(header, map(row, HEADLINE))
 

@@ -35,7 +35,7 @@ def _large_workload() -> dict[str, bool]:
     task = dataclasses.replace(
         WORKLOADS["mlp-flights"], setting=Setting(200, 64), held_out=4096
     )
-    names = large_plan.REFERENCE, *large_plan.USUAL, plan.AUTO, plan.AUTO_MUON
+    names = large_plan.REFERENCE, "AdamW at 0.001", plan.AUTO, plan.AUTO_MUON
     bench = dataclasses.replace(
         large_plan.protocol(Runs(None, may_train=True)), design=[task]
     )

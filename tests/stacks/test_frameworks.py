@@ -37,6 +37,14 @@ def test_learns_the_digits(examples, framework, name):
     assert (report.step, report.skipped_steps) == (450, 0)
 
 
+def test_keras_learns_the_digits_with_muon_on_the_hidden_kernel_alone(examples):
+    accuracy, axes = examples["train_keras"](vcftrl.auto_muon(450))
+    assert accuracy > 0.7
+    chosen = [path for path, sides in axes.items() if sides]
+    assert len(chosen) == 1
+    assert chosen[0].endswith("/dense/kernel")
+
+
 def test_the_mean_merges_into_an_nnx_model():
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0), kernel_init=nnx.initializers.zeros)
     tx = optax.chain(optax.sgd(1.0), vcftrl.track_average())

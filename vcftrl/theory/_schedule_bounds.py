@@ -54,7 +54,7 @@ def sharp_bound(
       $\frac{G}{a_T}\big[\frac{R}{T} + K\big(a_T^2 + \sum_{t<T}
       \frac{t a_t^2}{T(T - t)}\big)\big]$.
 
-    These are not in the paper. A model derived them from its proofs, and they are
+    These are not in the paper. An AI model derived them from its proofs, and they are
     tested numerically but not peer reviewed.
 
     Args:
@@ -114,7 +114,7 @@ def bounded_set_bound(
 
     $$G\,\frac{R + k\Delta\,(G/m - 1)}{\sum a_t}.$$
 
-    It is not in the paper. A model derived it, and it is not peer reviewed.
+    It is not in the paper. An AI model derived it, and it is not peer reviewed.
 
     Args:
         rates: $a_1, \dots, a_T$ in $[0, 1]$ along the last axis.

@@ -115,7 +115,7 @@ def adaptive_bound(
 
     Under `vcftrl.constrained` it holds with $\sigma^2 + \|\nabla F(x^*)\|^2$ for
     $\sigma^2$, if $F$ is convex and smooth on all of space. That extension is this
-    project's: derived by a model, and not peer reviewed.
+    project's: an AI model derived it, and it is not peer reviewed.
 
     Args:
         steps: $T \ge 1$.
