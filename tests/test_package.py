@@ -3,8 +3,10 @@
 import ast
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.pages import ROOT
 
@@ -21,6 +23,12 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 def test_import_changes_nothing_and_loads_no_extras():
     subprocess.run([sys.executable, "-c", IMPORT_CHECK], cwd=ROOT, check=True)
+
+
+def test_the_bounds_exclude_an_optax_that_newer_jax_cannot_import():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    bounds = {r.name: r.specifier for r in map(Requirement, project["dependencies"])}
+    assert [v in bounds["optax"] for v in ("0.2.7", "0.2.8")] == [False, True]
 
 
 def imports_of(pattern):

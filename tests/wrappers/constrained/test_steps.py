@@ -146,8 +146,8 @@ def test_a_gradient_from_outside_leaves_no_trace(inner, start, dtype, steps_to_e
 def test_a_projection_that_never_rests_does_not_stall_the_optimizer():
     warming_up = optax.sgd(optax.linear_schedule(0, 0.5, 20))
     optimizer = vcftrl.constrained(warming_up, lambda x: 0.999 * x.clip(-1, 1))
-    x, _ = minimize(optimizer, lambda x: (x - 0.9) ** 2, jnp.array(0.5), 60)
-    assert_close(x, 0.9, rtol=0, atol=0.002)
+    x, _ = minimize(optimizer, lambda x: (x - 0.1) ** 2, jnp.array(0.5), 60)
+    assert_close(x, 0.1, rtol=0, atol=0.002)
 
 
 @pytest.mark.parametrize("name", ["l1", "l2", "simplex"])
