@@ -46,21 +46,21 @@ wheel-check: $(VENV)/dev.installed
 	env/bin/pip install --quiet ./*.whl && env/bin/python -m vcftrl
 
 benchmark: $(VENV)/benchmarks.installed
-	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks
 
 benchmark-quick: $(VENV)/benchmarks.installed
-	$(BIN)/python -m benchmarks.quality --quick
-	$(BIN)/python -m benchmarks.speed --quick
-	$(BIN)/python -m benchmarks.speed_pairs --quick
-	$(BIN)/python -m benchmarks.speed_runner --steps 100 --seeds 8 --rounds 1
+	$(BIN)/python -m benchmarks --quick
+	$(BIN)/python -m benchmarks.speed.steps --quick
+	$(BIN)/python -m benchmarks.speed.pairs --quick
+	$(BIN)/python -m benchmarks.speed.runner --steps 100 --seeds 8 --rounds 1
 
 speed: $(VENV)/benchmarks.installed
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.speed_pairs
-	$(BIN)/python -m benchmarks.speed_runner
+	$(BIN)/python -m benchmarks.speed.steps
+	$(BIN)/python -m benchmarks.speed.pairs
+	$(BIN)/python -m benchmarks.speed.runner
 
 sensitivity: $(VENV)/benchmarks.installed
-	$(BIN)/python -m benchmarks.sensitivity
+	$(BIN)/python -m benchmarks.reports.sensitivity
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -21,7 +21,7 @@ nav:
       - experiments.md
   - Measurements:
       - benchmark.md
-      - large-benchmark.md
+      - benchmark-method.md
       - speed.md
   - api.md
   - contributing.md

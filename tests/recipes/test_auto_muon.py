@@ -10,9 +10,9 @@ import pytest
 from flax import serialization
 
 import vcftrl
-from benchmarks.quality.large_ablations import (
-    ABLATIONS,
-    Recipe,
+from benchmarks.harness.autotune_switches import (
+    CHANGES,
+    MuonSwitches,
     Safeguards,
     around,
     variant,
@@ -49,9 +49,9 @@ def test_it_is_the_benchmarks_variant_on_optaxs_muon_and_every_switch_matters():
     run = jax.jit(
         lambda r: at(replay.__wrapped__(variant(200, r), PARAMS, GRADS)[0], -1)
     )
-    plain = run(Recipe())
+    plain = run(MuonSwitches())
     assert_same_run(last_of(), plain, PARAMS, rtol=0, atol=2e-4)
-    for name, recipe in ABLATIONS.items():
+    for name, recipe in CHANGES.items():
         assert optax.tree.norm(optax.tree.sub(run(recipe), plain)) > 2e-3, name
 
 

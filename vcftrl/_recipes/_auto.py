@@ -23,7 +23,7 @@ from vcftrl._numerics._report import Diagnostics, Reporter, RetiredState
 from vcftrl._recipes import _weight_decay
 from vcftrl._step_size import _annealing, _displacement, _learner
 
-# Chosen on the design tasks of `benchmarks.quality`.
+# Chosen on the benchmark's small design tasks.
 _MOMENTUM_PARTS = 16  # the average spans about one such part of the steps so far
 
 

@@ -18,7 +18,7 @@ from optax.contrib import MuonDimensionNumbers
 from vcftrl._numerics import _blocks, _gradients, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
 
-# Chosen on the design workloads of `benchmarks.quality`.
+# Chosen on five of the benchmark's medium workloads.
 _MOMENTUM = 0.9
 _SECOND_MOMENT = 0.99
 _WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so far

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from vcftrl._numerics import _arguments
 from vcftrl._numerics._arguments import as_real
 
-# Chosen on the design tasks of `benchmarks.quality`.
+# Chosen on the benchmark's small design tasks.
 _SHORT_RUN = 300  # in longer runs the learner takes its time
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 

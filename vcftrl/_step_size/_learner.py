@@ -17,7 +17,7 @@ from vcftrl._numerics._arguments import as_real
 from vcftrl._numerics._leaves import Tree
 from vcftrl._paper._algorithm1 import vcftrl
 
-# Chosen on the design tasks of `benchmarks.quality`.
+# Chosen on the benchmark's small design tasks.
 _INITIAL_SCALE = 1e-4  # the bettors' ε
 FIRST_RATE = 1e-5
 _TOLERATED_LAG = 100  # a leaf is slowed once its bet is this far below the tree's

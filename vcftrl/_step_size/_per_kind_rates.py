@@ -15,7 +15,7 @@ from vcftrl._numerics import _blocks, _summation
 from vcftrl._numerics._leaves import Tree
 from vcftrl._step_size import _learner
 
-# Chosen on the design workloads of `benchmarks.quality`.
+# Chosen on five of the benchmark's medium workloads.
 _SPREAD = 10  # of a group's step size around the whole tree's
 _FALL = 0.3  # the power of the latest bet's share of the largest
 _LEAST_SHARE = 0.02

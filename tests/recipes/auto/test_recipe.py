@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import vcftrl
-from benchmarks.quality.ablations import ABLATIONS, Recipe, variant
+from benchmarks.harness.auto_switches import CHANGES, AutoSwitches, variant
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -42,8 +42,8 @@ def test_follows_its_formulas(total_steps):
 def test_the_benchmarks_copy_is_the_same_recipe_until_an_ingredient_goes():
     run = jax.jit(lambda r: replay.__wrapped__(variant(2400, r), PARAMS, GRADS)[0])
     shipped, _ = replay(vcftrl.auto(2400), PARAMS, GRADS)
-    assert_close(run(Recipe()), shipped, rtol=1e-4)
-    for recipe in ABLATIONS.values():
+    assert_close(run(AutoSwitches()), shipped, rtol=1e-4)
+    for recipe in CHANGES.values():
         with pytest.raises(AssertionError):
             assert_close(run(recipe), shipped, rtol=1e-4)
 

@@ -1,0 +1,53 @@
+"""Trains models with vcftrl and its rivals, and rewrites the manual's tables.
+
+    python -m benchmarks [--only STAGE ...] [--on TIER_OR_WORKLOAD ...] [--jobs N]
+    python -m benchmarks --report
+    python -m benchmarks --quick
+
+Every finished run is saved, so an interrupted pass resumes, and after a change only
+what it touches is run again.
+"""
+
+import argparse
+import sys
+
+from benchmarks.harness import passes, plan
+from benchmarks.reports import check, pages
+
+
+def main() -> None:
+    """Runs the command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="a short check, for CI")
+    mode.add_argument("--report", action="store_true", help="only rewrite the manual")
+    mode.add_argument(
+        "--only",
+        nargs="+",
+        choices=plan.STAGES | plan.ON_REQUEST,
+        default=list(plan.STAGES),
+        help="run these stages; confirm runs vcftrl on the workloads set aside",
+    )
+    parser.add_argument(
+        "--on",
+        nargs="+",
+        choices=plan.TIERS | plan.WORKLOADS,
+        default=list(plan.TIERS),
+        metavar="NAME",
+        help=f"these workloads, or tiers among: {', '.join(plan.TIERS)}",
+    )
+    parser.add_argument("--jobs", type=int, help="processes; by default, one a core")
+    arguments = parser.parse_args()
+    if arguments.jobs is not None and arguments.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    if not (arguments.quick or arguments.report):
+        passes.run(arguments.only, arguments.on, arguments.jobs)
+    if arguments.quick:
+        sys.exit("\n".join(check.faults()) or 0)
+    pages.rewrite()
+
+
+if __name__ == "__main__":
+    main()

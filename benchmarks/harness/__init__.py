@@ -1,0 +1,1 @@
+"""Trains a workload with a method, tunes the rivals, and keeps the runs."""

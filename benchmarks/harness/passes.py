@@ -1,0 +1,58 @@
+"""A pass over workloads, in one process for each core."""
+
+import multiprocessing
+import os
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from benchmarks.harness import plan
+from benchmarks.harness.runs import Key, Runs
+from benchmarks.harness.training import keep_compiled_programs
+from benchmarks.harness.workload import Figures, UnavailableError
+
+
+def measure(name: str, stages: Sequence[str]) -> None:
+    """Takes one workload through the stages, or says why it cannot."""
+
+    def log(key: Key, figures: Figures) -> None:
+        # No score is shown, so that the workloads set aside stay unseen.
+        print(
+            f"{name}: {key.family}, rate {key.knobs.rate:.3g}, weight decay "
+            f"{key.knobs.weight_decay:g}, {key.setting.steps} steps, seed {key.seed}, "
+            f"{figures['seconds']:.1f} s",
+            flush=True,
+        )
+
+    bench = plan.protocol(Runs(plan.WORKLOADS[name], may_train=True, on_run=log))
+    try:
+        for stage in stages:
+            (plan.STAGES | plan.ON_REQUEST)[stage](bench)
+    except UnavailableError as error:
+        print(f"{name} is skipped: {error}", flush=True)
+
+
+def _start_worker(cores: Any) -> None:
+    # XLA sizes its thread pool by this, and small products gain nothing from two cores.
+    if (core := cores.get()) is not None:
+        os.sched_setaffinity(0, {core})
+    keep_compiled_programs()
+
+
+def run(stages: Sequence[str], names: Sequence[str], jobs: int | None = None) -> None:
+    """Measures the named tiers and workloads. No two processes share a workload."""
+    chosen = dict.fromkeys(
+        each.name
+        for name in names
+        for each in (
+            plan.TIERS[name].workloads if name in plan.TIERS else [plan.WORKLOADS[name]]
+        )
+    )
+    can_pin = hasattr(os, "sched_getaffinity")
+    cores = sorted(os.sched_getaffinity(0)) if can_pin else [None]
+    jobs, context = jobs or len(cores), multiprocessing.get_context("spawn")
+    queue = context.SimpleQueue()
+    for index in range(jobs):
+        queue.put(cores[index % len(cores)])
+    with ProcessPoolExecutor(jobs, context, _start_worker, (queue,)) as pool:
+        list(pool.map(measure, chosen, [stages] * len(chosen)))

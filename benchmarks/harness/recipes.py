@@ -1,0 +1,43 @@
+"""Our optimizers, as the benchmark runs them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optax
+
+import vcftrl
+from benchmarks.harness.method import Family, Knobs, Method
+from benchmarks.harness.rivals import ADAM, at_rate_one, decays
+from benchmarks.harness.workload import Figures
+
+
+def _learned_rate(state: optax.OptState) -> Figures:
+    return {"learned rate": vcftrl.diagnostics(state).effective_step_size}
+
+
+def _ours(name: str, build: Callable[[Any, Knobs], Any]) -> Method:
+    return Method(name, Family(name, build, extras=_learned_rate), Knobs())
+
+
+def _bare(recipe: Callable, has_horizon: bool) -> Method:
+    def build(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
+        horizon = steps if has_horizon else None
+        return recipe(
+            horizon, weight_decay=knobs.weight_decay, weight_decay_mask=decays
+        )
+
+    return _ours(f"{recipe.__name__}({'total_steps' * has_horizon})", build)
+
+
+AUTO_MUON, OPEN_MUON = _bare(vcftrl.auto_muon, True), _bare(vcftrl.auto_muon, False)
+AUTO, OPEN_AUTO = _bare(vcftrl.auto, True), _bare(vcftrl.auto, False)
+# Each base is the tuned rival's, with rate 1 in place of its schedule.
+AUTOTUNE = _ours(
+    "autotune(adamw, total_steps)",
+    lambda steps, knobs: vcftrl.autotune(at_rate_one(ADAM, knobs), steps),
+)
+PLAIN_AUTOTUNE = _ours(
+    "autotune(plain adam, total_steps)",
+    lambda steps, _: vcftrl.autotune(optax.adam(1.0), steps),
+)
+OURS = AUTO_MUON, OPEN_MUON, AUTOTUNE, PLAIN_AUTOTUNE, AUTO, OPEN_AUTO

@@ -1,1 +1,0 @@
-"""How well `vcftrl.auto` trains real models, next to tuned and untuned rivals."""

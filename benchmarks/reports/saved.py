@@ -1,0 +1,39 @@
+"""Ratios from the saved runs. Each function may raise `NotRunError`."""
+
+import functools
+
+import numpy as np
+
+from benchmarks.harness import plan, rivals
+from benchmarks.harness.method import Method
+from benchmarks.harness.protocol import Protocol
+from benchmarks.harness.runs import Runs
+from benchmarks.harness.workload import Workload
+
+
+@functools.cache
+def bench(workload: Workload) -> Protocol:
+    """Reads its file once."""
+    return plan.protocol(Runs(workload))
+
+
+def seeds(workload: Workload, method: Method, figure: str = "") -> np.ndarray:
+    """Each seed's score, or another figure."""
+    runs = (bench(workload).run(method, s) for s in range(plan.tier_of(workload).seeds))
+    return np.array([figures[figure or workload.score] for figures in runs])
+
+
+def ratio(workload: Workload, method: Method, rival: Method, figure: str = "") -> float:
+    """The median over seeds of the method's score divided by the rival's."""
+    return np.median(seeds(workload, method, figure) / seeds(workload, rival, figure))
+
+
+def best_rival(workload: Workload) -> Method:
+    """The tuned rival with the lowest median score."""
+    present = [m for m in rivals.TUNED if m in plan.tier_of(workload).methods]
+    return min(present, key=lambda method: np.median(seeds(workload, method)))
+
+
+def to_best(workload: Workload, method: Method) -> float:
+    """Is `ratio` to `best_rival`."""
+    return ratio(workload, method, best_rival(workload))

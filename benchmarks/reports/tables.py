@@ -1,0 +1,184 @@
+"""The manual's tables, each made from the saved runs."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.harness import ablations, plan, recipes, rivals
+from benchmarks.harness.method import Method
+from benchmarks.harness.protocol import SHARES
+from benchmarks.harness.scores import mean_and_worst
+from benchmarks.harness.workload import Workload
+from benchmarks.reports import saved
+from benchmarks.reports.markdown import cell, label, ratio, table
+
+LOSSES = [each for each in plan.DESIGN if not each.spans_decades]
+ERRORS = [each for each in plan.DESIGN if each.spans_decades]
+# Each of our recipes, with the tuned rival that takes the same direction.
+PAIRS = (recipes.AUTO_MUON, rivals.MUON), (recipes.AUTOTUNE, rivals.ADAMW)
+# Losses are saved to five digits, which cannot resolve a smaller gap.
+_SMALLEST_GAP = 1e-4
+
+
+def _mean(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
+    return f"{mean_and_worst({each.name: of(each) for each in over})[0]:.3f}"
+
+
+def _worst(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
+    _, worst, where = mean_and_worst({each.name: of(each) for each in over})
+    return f"{ratio(worst)} ({where})"
+
+
+def _summary(of: Callable[[Workload], float]) -> list[str]:
+    errors = (cell(lambda each: ratio(of(each)), each) for each in ERRORS)
+    return [cell(_mean, of, LOSSES), cell(_worst, of, LOSSES), *errors]
+
+
+def _headline() -> str:
+    def row(method: Method) -> list[str]:
+        return [label(method), *_summary(lambda each: saved.to_best(each, method))]
+
+    header = ["method", "mean", "worst", *(each.name for each in ERRORS)]
+    return table(header, map(row, plan.METHODS))
+
+
+def _by_workload() -> str:
+    def row(workload: Workload) -> list[str]:
+        def text(method: Method) -> str:
+            return ratio(saved.to_best(workload, method))
+
+        return [workload.name, *(cell(text, method) for method in plan.METHODS)]
+
+    names = (label(m).replace("total_steps", "T").strip("*") for m in plan.METHODS)
+    return table(["workload", *names], map(row, (*LOSSES, *ERRORS)))
+
+
+def _against_own_base() -> str:
+    def text(workload: Workload, method: Method, rival: Method) -> str:
+        values = saved.seeds(workload, method) / saved.seeds(workload, rival)
+        low, middle, high = map(ratio, np.quantile(values, [0, 0.5, 1]))
+        return middle if low == high else f"{middle} ({low}–{high})"
+
+    def row(workload: Workload) -> list[str]:
+        costs = (cell(_cost, workload, method) for method in plan.TIMED[1:])
+        return [workload.name, *(cell(text, workload, *p) for p in PAIRS), *costs]
+
+    def summary(name: str, show: Callable) -> list[str]:
+        cells = (cell(show, lambda w, p=p: saved.ratio(w, *p), LOSSES) for p in PAIRS)
+        return [f"**{name}**", *cells, *[""] * len(plan.TIMED[1:])]
+
+    def short(method: Method) -> str:
+        return f"`{method.name.split('(')[0]}`" if method.knobs else method.name
+
+    header = [f"{short(method)} ÷ {rival.name}" for method, rival in PAIRS]
+    header += [f"cost of {short(method)}" for method in plan.TIMED[1:]]
+    rows = [*map(row, LOSSES), summary("mean", _mean), summary("worst", _worst)]
+    return table(
+        ["workload", *header], [*rows, *map(row, (*ERRORS, *workloads.FULL_SIZE))]
+    )
+
+
+def _cost(workload: Workload, method: Method) -> str:
+    bench, rival = saved.bench(workload), plan.TIMED[0]
+    seconds, share = bench.seconds(plan.TIMED), bench.steps_to_match(method, rival)
+    if share == math.inf:
+        return ">1"
+    bound = "≤" * (share == SHARES[0])
+    time = share * seconds[method.name] / seconds[rival.name]
+    return f"{bound}{share:.2f}; {bound}{time:.2f}"
+
+
+def _set_aside() -> str:
+    aside = [each for each in workloads.QUICK if each.is_set_aside]
+
+    def row(method: Method) -> list[str]:
+        cells = (cell(lambda w: ratio(saved.to_best(w, method)), w) for w in aside)
+        return [label(method), *cells]
+
+    rows = [each for each in map(row, plan.METHODS) if any(map(str.isascii, each[1:]))]
+    return table(["method", *(each.name for each in aside)], rows)
+
+
+def _small() -> str:
+    convex = [each for each in workloads.SMALL if each.is_convex]
+    groups = [
+        [each for each in workloads.SMALL if each.is_set_aside == is_set_aside]
+        for is_set_aside in (False, True)
+    ]
+
+    def score(method: Method, figure: str, over: Sequence[Workload]) -> str:
+        ratios = {
+            w.name: saved.ratio(w, method, rivals.PLAIN_ADAM, figure) for w in over
+        }
+        mean, worst, _ = mean_and_worst(ratios)
+        return f"{mean:.3f} ({ratio(worst)})"
+
+    def gap(method: Method) -> str:
+        least = [saved.bench(each).optimum() for each in convex]
+        ends = [np.median(saved.seeds(each, method)) for each in convex]
+        gaps = np.maximum(np.divide(ends, least) - 1, _SMALLEST_GAP)
+        return f"{np.exp(np.log(gaps).mean()):.1%}"
+
+    def row(method: Method) -> list[str]:
+        scores = (cell(score, method, f, g) for f in ("train", "test") for g in groups)
+        return [label(method), *scores, cell(gap, method)]
+
+    header = [
+        f"{f}, {g}" for f in ("training", "test") for g in ("design", "set aside")
+    ]
+    return table(["method", *header, "gap"], map(row, plan.TIERS["small"].methods))
+
+
+def _workloads() -> str:
+    def knobs(workload: Workload, method: Method) -> str:
+        rate, weight_decay, _ = saved.bench(workload).knobs(method)
+        return f"{rate:.1g}{'†' * bool(weight_decay)}"
+
+    def size(workload: Workload) -> str:
+        return f"{saved.bench(workload).runs.fact('workload', dict)['parameters']:,.0f}"
+
+    def row(tier: str, each: Workload) -> list[str]:
+        return [
+            each.name,
+            f"{tier}, set aside" if each.is_set_aside else tier,
+            each.summary,
+            cell(size, each),
+            f"{each.setting.steps:,} × {each.setting.batch:,}",
+            ", ".join(cell(knobs, each, method) for method in rivals.TUNED),
+        ]
+
+    header = ["workload", "tier", "model and data", "parameters", "steps × batch"]
+    tiers = {name: tier for name, tier in plan.TIERS.items() if name != "small"}
+    rows = (row(name, each) for name, tier in tiers.items() for each in tier.workloads)
+    return table([*header, "best rates"], rows)
+
+
+def _ablation(rows: list[tuple[Method, Method]], columns: dict) -> str:
+    def text(changed: Method, whole: Method, column: ablations.Column) -> str:
+        def median(each: Workload, method: Method) -> float:
+            return np.median(ablations.scores(saved.bench(each), method, column))
+
+        ratios = {
+            w.name: median(w, changed) / median(w, whole) for w in column.workloads
+        }
+        mean, worst, _ = mean_and_worst(ratios)
+        return f"{mean:.3f} ({ratio(worst)})" if len(ratios) > 1 else f"{mean:.3f}"
+
+    return table(
+        ["change", *columns],
+        ([p[0].name, *(cell(text, *p, c) for c in columns.values())] for p in rows),
+    )
+
+
+def every_table() -> dict[str, str]:
+    """Returns the tables by the names that mark their places in the manual."""
+    return {
+        "headline": _headline(),
+        "by-workload": _by_workload(),
+        "own-base": _against_own_base(),
+        "set-aside": _set_aside(),
+        "small": _small(),
+        "workloads": _workloads(),
+    } | {f"ablations-{k}": _ablation(*v) for k, v in ablations.ABLATIONS.items()}

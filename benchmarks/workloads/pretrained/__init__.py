@@ -1,0 +1,1 @@
+"""Public pretrained models, loaded by name, and their fine-tuning."""

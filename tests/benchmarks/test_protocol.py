@@ -1,0 +1,148 @@
+"""Tuning and costs, on scores that are a formula, so that every answer is known."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks.harness import plan, protocol, recipes, rivals, runs
+from benchmarks.harness.method import Family, Knobs, Method
+from benchmarks.harness.protocol import Protocol, best_rate
+from benchmarks.harness.runs import Runs
+from benchmarks.harness.scores import mean_and_worst
+from benchmarks.reports import markdown, saved
+from tests.benchmarks.toy import TOY
+
+
+def method(score, name="", **options):
+    """`score` takes the log of the rate, the weight decay, the steps and the seed."""
+    return Method(name, Family(str(id(score)), score), **options)
+
+
+def with_speed(speed):
+    return method(lambda x, _, steps, seed: (1 + (x + 3) ** 2) / (speed * steps) ** 0.5)
+
+
+@pytest.fixture
+def bench(monkeypatch):
+    def formula(problem, family, knobs, setting, seed):
+        x = math.log10(knobs.rate)
+        return {"validation": family.build(x, knobs.weight_decay, setting.steps, seed)}
+
+    monkeypatch.setattr(runs, "train", formula)
+    return Protocol(Runs(TOY, None, True))
+
+
+@pytest.mark.parametrize("best", [1e-6, 1e-2, 10**1.5])
+def test_the_grid_grows_until_the_best_rate_is_inside(best):
+    tried = []
+
+    def loss(rate):
+        tried.append(rate)
+        return abs(math.log(rate / best)) if rate < 5 * best else math.inf
+
+    assert best_rate(loss, 1e-2) == pytest.approx(best)
+    assert min(tried) < best / 3 < 3 * best < max(tried)
+
+
+@pytest.mark.parametrize(("gain", "knobs"), [(2, (1e-4, 0.1)), (-2, (1e-3, 0))])
+def test_weight_decay_is_kept_if_it_helps_and_then_has_its_own_rate(bench, gain, knobs):
+    tuned = method(
+        lambda x, decay, *_: 9 + ((x + 4) ** 2 - gain if decay else (x + 3) ** 2),
+        weight_decay=0.1,
+    )
+    follower = method(lambda x, *_: (x + 1) ** 2, follows=tuned)
+    assert bench.knobs(tuned)[:2] == pytest.approx(knobs)
+    assert bench.knobs(follower)[:2] == pytest.approx((0.1, knobs[1]))
+
+
+def test_a_workloads_own_weight_decay_reaches_every_method(bench):
+    bench = Protocol(Runs(dataclasses.replace(TOY, weight_decay=0.3), None, True))
+    tuned = method(lambda x, decay, *_: x**2 + decay, weight_decay=0.1)
+    assert bench.knobs(tuned) == Knobs(1, 0.3)
+    assert bench.knobs(tuned._replace(knobs=Knobs(5))) == Knobs(5, 0.3)
+
+
+def test_a_fixed_rate_cannot_beat_the_tuned_one(bench):
+    tuned = method(lambda x, *_: min(2 + (x + 2) ** 2, 1 + x**2))
+    assert bench.knobs(tuned).rate == pytest.approx(1e-2)
+    bench.run(tuned._replace(knobs=Knobs(10**0.5)))
+    assert bench.knobs(tuned).rate == pytest.approx(1)
+
+
+def test_tuning_on_several_seeds_takes_their_median(bench):
+    tuned = method(lambda x, _, __, seed: (x + (1, 3, 3)[seed]) ** 2)
+    assert bench.knobs(tuned).rate == pytest.approx(0.1)
+    assert Protocol(bench.runs, 3).knobs(tuned).rate == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize(
+    ("speed", "steps"), [(0.9, math.inf), (1.25, 0.8), (3, 1 / 3), (20, 1 / 8)]
+)
+def test_steps_to_the_target(bench, speed, steps):
+    methods = with_speed(speed), with_speed(1)
+    assert bench.steps_to_match(*methods) == pytest.approx(steps, rel=0.02)
+
+
+def test_seconds_are_the_best_turn_scaled_to_a_full_run(bench, monkeypatch):
+    per_step = iter([0.3, 0.2, 0.1, 0.9])
+
+    def timed(problem, family, knobs, setting, seed):
+        return None, {"seconds": next(per_step) * setting.steps}
+
+    monkeypatch.setattr(protocol, "fit", timed)
+    methods = [method(None, name, knobs=Knobs()) for name in "ab"]
+    assert bench.seconds(methods) == {"a": 13, "b": 26}
+
+
+def test_a_diverged_run_stays_in_the_mean():
+    for bad in (math.inf, math.nan):
+        summary = mean_and_worst({"a": 0.04, "b": bad})
+        assert summary == (pytest.approx(2), 100, "b")
+
+
+def test_a_figure_that_lacks_a_run_is_a_dash():
+    unrun = Protocol(Runs(TOY, None))
+    assert markdown.cell(unrun.score, rivals.ADAMW) == "–"
+
+
+def test_a_plain_pass_keeps_our_optimizers_off_the_workloads_set_aside():
+    met = set()
+
+    class Spy:
+        def __init__(self, workload):
+            self.runs = Runs(workload, None)
+
+        def run(self, method, *_, **__):
+            met.add((self.runs.workload, method))
+
+        steps_to_match = score = run
+
+        def seconds(self, methods):
+            met.update((self.runs.workload, method) for method in methods)
+
+        def optimum(self):
+            pass
+
+    aside = [each for each in plan.WORKLOADS.values() if each.is_set_aside]
+    for workload in aside:
+        for stage in plan.STAGES.values():
+            stage(Spy(workload))
+    every = {(w, method) for w in aside for method in plan.tier_of(w).methods}
+    assert met == {pair for pair in every if pair[1] not in recipes.OURS}
+    for workload in aside:
+        plan.ON_REQUEST["confirm"](Spy(workload))
+    assert met == every
+
+
+@pytest.mark.parametrize(
+    ("fixed", "tuned", "over"),
+    [
+        (rivals.FIXED_MUON, rivals.MUON, plan.DESIGN),
+        (rivals.FIXED_SCHEDULE_FREE, rivals.SCHEDULE_FREE, plan.SCHEDULE_FREE_GRIDS),
+    ],
+)
+def test_a_fixed_rate_is_the_median_of_the_best_ones(fixed, tuned, over):
+    rates = [saved.bench(workload).knobs(tuned).rate for workload in over]
+    assert fixed.knobs.rate == pytest.approx(np.median(rates))
