@@ -48,6 +48,8 @@ def run(stages: Sequence[str], names: Sequence[str], jobs: int | None = None) ->
             plan.TIERS[name].workloads if name in plan.TIERS else [plan.WORKLOADS[name]]
         )
     )
+    # LAPACK starts its threads on import, before a worker can be pinned.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     can_pin = hasattr(os, "sched_getaffinity")
     cores = sorted(os.sched_getaffinity(0)) if can_pin else [None]
     jobs, context = jobs or len(cores), multiprocessing.get_context("spawn")

@@ -51,10 +51,8 @@ class Protocol:
         if workload.weight_decay or not method.weight_decay:
             return self._search(method, start)
         plain = self._search(method, start._replace(weight_decay=0.0))
-        decayed = plain._replace(weight_decay=method.weight_decay)
-        if self._median(method, decayed) < self._median(method, plain):
-            return self._search(method, decayed)
-        return plain
+        decayed = self._search(method, plain._replace(weight_decay=method.weight_decay))
+        return min(plain, decayed, key=lambda knobs: self._median(method, knobs))
 
     def _median(self, method: Method, knobs: Knobs) -> float:
         fixed = self.runs.workload.setting
@@ -123,9 +121,10 @@ class Protocol:
             )
             return figures["seconds"] * full.steps / short.steps
 
-        def measure() -> dict[str, float]:
+        def measure() -> list[float]:
             least = np.min([[turn(each) for each in methods] for _ in range(2)], axis=0)
-            names = (method.name for method in methods)
-            return {n: float(f"{s:.3g}") for n, s in zip(names, least, strict=True)}
+            return [float(f"{seconds:.3g}") for seconds in least]
 
-        return self.runs.fact("seconds", measure)
+        names = [method.name for method in methods]
+        found = self.runs.fact(f"seconds of {', '.join(names)}", measure)
+        return dict(zip(names, found, strict=True))

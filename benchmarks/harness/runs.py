@@ -99,14 +99,21 @@ class Runs:
         if not (self._may_train and self._path):
             return
         if not self.is_current():
+            self._drop(list(self._rows), "the workload")
             current = fingerprints.of_workload(self.workload)
-            self.facts, self._rows = {"workload": current, "families": {}}, {}
+            self.facts = {"workload": current, "families": {}}
         families, current = self.facts["families"], fingerprints.of_family(family)
         if not fingerprints.matches(families.get(family.name), current):
             if family.name in families:
                 self.facts = {key: self.facts[key] for key in ("workload", "families")}
             families[family.name] = current
-            self._rows = {k: v for k, v in self._rows.items() if k[0] != family.name}
+            self._drop([k for k in self._rows if k.family == family.name], family.name)
+
+    def _drop(self, keys: list[Key], changed: str) -> None:
+        if keys:
+            print(f"{self.workload.name}: {changed} changed; {len(keys)} runs dropped")
+        for key in keys:
+            del self._rows[key]
 
     def _save(self) -> None:
         if self._path:

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from benchmarks import workloads
-from benchmarks.harness import fingerprints, plan, recipes, rivals
-from benchmarks.harness.runs import Runs
+from benchmarks.harness import ablations, fingerprints, plan, recipes, rivals
 from benchmarks.harness.training import train
 from benchmarks.harness.workload import UnavailableError, Workload
 from benchmarks.reports import pages, saved
@@ -33,7 +32,7 @@ def _of_workload(workload: Workload) -> Iterator[str]:
 def _of_model(model: str) -> Iterator[str]:
     error = agreement.disagreement(model)
     print(f"{model} is within {error:.0e} of Transformers")
-    if not error < 1e-3:
+    if not error < 1e-4:
         yield f"our forward pass of {model} is wrong"
 
 
@@ -46,10 +45,12 @@ def faults() -> Iterator[str]:
             yield from check
         except UnavailableError as error:
             print(f"{name} is skipped: {error}")
-    known = Runs(workloads.QUICK[0]).facts["families"]
-    for family in {method.family for method in plan.METHODS}:
-        current = fingerprints.of_family(family)
-        if not fingerprints.matches(known.get(family.name), current):
-            yield f"{family.name} has changed since its runs were saved"
+    ablated = (m for a in ablations.ABLATIONS.values() for row in a.rows for m in row)
+    methods = *(m for tier in plan.TIERS.values() for m in tier.methods), *ablated
+    families = {method.family.name: method.family for method in methods}
+    for workload in plan.WORKLOADS.values():
+        for name, then in saved.bench(workload).runs.facts["families"].items():
+            if not fingerprints.matches(then, fingerprints.of_family(families[name])):
+                yield f"{name} has changed since its runs on {workload.name}"
     for page in pages.outdated():
         yield f"{page.name} differs from the saved runs: run with --report"

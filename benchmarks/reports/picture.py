@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
 from benchmarks.harness import recipes, rivals
 from benchmarks.harness.runs import NotRunError
@@ -18,7 +19,7 @@ _STYLES = {
     rivals.FIXED_MUON: {"color": "#0072B2", "marker": "s", "fillstyle": "none"},
     rivals.PRODIGY: {"color": "#009E73", "marker": "^", "fillstyle": "none"},
 }
-_LOSS_TICKS, _ERROR_TICKS = [0.95, 1, 1.1, 1.2, 1.3, 1.4, 1.5], [1, 3, 10, 30, 100]
+_LOSS_TICKS, _ERROR_TICKS = [0.9, 1, 1.1, 1.2, 1.3, 1.4, 1.5], [0.3, 1, 3, 10, 30, 100]
 
 
 def draw(path: Path) -> None:
@@ -44,9 +45,11 @@ def draw(path: Path) -> None:
                     color=style["color"],
                     fontsize=8,
                 )
-        axes.set(yscale="log", ylim=(ticks[0] * 0.98, ticks[-1]))
+        axes.set_yscale("log")
+        axes.set_ylim(top=ticks[-1])
         axes.set_xlim(-0.6, len(group) - 0.4)
-        axes.set_yticks(ticks, map(str, ticks))
+        axes.yaxis.set_major_locator(FixedLocator(ticks))
+        axes.yaxis.set_major_formatter("{x:g}")
         names = [each.name for each in group]
         axes.set_xticks(range(len(group)), names, rotation=40, ha="right")
         axes.minorticks_off()

@@ -103,7 +103,9 @@ def jinns_burgers(batch: int) -> PackagedProblem:
             verbose=False,
             ahead_of_time=False,
         )
-        return result[0], result[5]
+        params, losses, *_, state = result[:6]
+        # At a NaN jinns stops, leaves later losses at 0, and returns the step before.
+        return optax.tree.scale(jnp.where(losses[-1] > 0, 1, jnp.nan), params), state
 
     def evaluate(params: Params) -> Figures:
         mesh = grid(64) * [0.5, 1] + [0.5, 0]

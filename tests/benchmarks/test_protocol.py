@@ -46,8 +46,8 @@ def test_the_grid_grows_until_the_best_rate_is_inside(best):
     assert min(tried) < best / 3 < 3 * best < max(tried)
 
 
-@pytest.mark.parametrize(("gain", "knobs"), [(2, (1e-4, 0.1)), (-2, (1e-3, 0))])
-def test_weight_decay_is_kept_if_it_helps_and_then_has_its_own_rate(bench, gain, knobs):
+@pytest.mark.parametrize(("gain", "knobs"), [(0.5, (1e-4, 0.1)), (-2, (1e-3, 0))])
+def test_weight_decay_is_kept_if_it_helps_at_its_own_best_rate(bench, gain, knobs):
     tuned = method(
         lambda x, decay, *_: 9 + ((x + 4) ** 2 - gain if decay else (x + 3) ** 2),
         weight_decay=0.1,

@@ -15,7 +15,7 @@ from benchmarks.harness.workload import UnavailableError
 from benchmarks.workloads import control, debian_data, fields, flax_models, pip_data
 from benchmarks.workloads.packaged import burgers_solution
 from benchmarks.workloads.plain_models import linear
-from benchmarks.workloads.pretrained import hub
+from benchmarks.workloads.pretrained import forward, hub
 from benchmarks.workloads.regularized import regularized
 from benchmarks.workloads.supervised import absolute, split, squared
 from tests.benchmarks.toy import line
@@ -109,6 +109,21 @@ def test_q_learnings_target_moves_only_every_25_steps():
     for count, expected in ((24, old), (25, new)):
         (_, kept, _), _ = collect((count, target, state), new, uniform)
         np.testing.assert_allclose(kept[0]["w"], expected[0]["w"], rtol=1e-6)
+
+
+def test_an_adapter_adds_its_product_to_the_kernel():
+    rng = np.random.default_rng(0)
+    shapes = {
+        "q.weight": (3, 4),
+        "q.bias": (3,),
+        "q.lora_A": (2, 4),
+        "q.lora_B": (3, 2),
+    }
+    weights = {name: rng.normal(size=shape) for name, shape in shapes.items()}
+    (kernel, bias, a, b), x = weights.values(), rng.normal(size=4)
+    np.testing.assert_allclose(
+        forward.dense(weights, "q", x), (kernel + b @ a) @ x + bias
+    )
 
 
 def test_weights_that_cannot_be_fetched_say_so(monkeypatch):
