@@ -32,6 +32,11 @@ def keep_compiled_programs() -> None:
     jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
 
 
+def _jit_over_replicas(replicas: int, function: Callable, *axes: int | None) -> Any:
+    # A `vmap` over one would still turn every `cond` into a `select`.
+    return jax.jit(jax.vmap(function, axes) if replicas > 1 else function)
+
+
 @functools.lru_cache(maxsize=64)
 def _compile(problem: Problem, family: Family) -> tuple[Callable, Callable, Callable]:
     def init(params: Params, steps: jax.Array, knobs: Knobs) -> Any:
@@ -54,9 +59,7 @@ def _compile(problem: Problem, family: Family) -> tuple[Callable, Callable, Call
         params, state, _ = carry
         return family.final_params(state, params), family.extras(state)
 
-    def compiled(function: Callable, *axes: int | None) -> Callable:
-        return jax.jit(jax.vmap(function, axes) if problem.replicas > 1 else function)
-
+    compiled = functools.partial(_jit_over_replicas, problem.replicas)
     single = compiled(step, 0, 0, None, None, None)
 
     def stepwise(carry: Any, chunk: Batch, count: int, *fixed: Any) -> Any:
@@ -77,10 +80,9 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 def _fit_in_our_loop(
-    problem: Problem, family: Family, knobs: Knobs, setting: Setting, seed: int
-) -> tuple[list[Params], Figures]:
+    problem: Problem, family: Family, knobs: Knobs, setting: Setting, seeds: range
+) -> tuple[Params, Figures]:
     init, advance, finish = _compile(problem, family)
-    seeds = range(seed * problem.replicas, (seed + 1) * problem.replicas)
     rngs = [np.random.default_rng([each, 1]) for each in seeds]
 
     def draw() -> Batch:
@@ -100,8 +102,7 @@ def _fit_in_our_loop(
             break
     seconds = time.process_time() - began
     params, extras = finish(carry)
-    ends = [_at(params, i) for i in range(len(seeds))] if seeds[1:] else [params]
-    return ends, {"seconds": seconds, **extras}
+    return params, {"seconds": seconds, **extras}
 
 
 @functools.lru_cache(maxsize=64)
@@ -113,7 +114,21 @@ def _compile_packaged(
         params, state = problem.train(optimizer, jax.random.key(seed), setting)
         return family.final_params(state, params), family.extras(state)
 
-    return jax.jit(run)
+    return _jit_over_replicas(problem.replicas, run, 0, None)
+
+
+def _fit_in_their_loop(
+    problem: PackagedProblem,
+    family: Family,
+    knobs: Knobs,
+    setting: Setting,
+    seeds: range,
+) -> tuple[Params, Figures]:
+    arguments = _stacked(list(seeds)), knobs
+    run = _compile_packaged(problem, family, setting).lower(*arguments).compile()
+    began = time.process_time()
+    params, extras = jax.block_until_ready(run(*arguments))
+    return params, {"seconds": time.process_time() - began, **extras}
 
 
 def fit(
@@ -124,12 +139,11 @@ def fit(
     seed: int,
 ) -> tuple[list[Params], Figures]:
     """Returns each replica's parameters, and the family's extras with CPU seconds."""
-    if isinstance(problem, Problem):
-        return _fit_in_our_loop(problem, family, knobs, setting, seed)
-    run = _compile_packaged(problem, family, setting).lower(seed, knobs).compile()
-    began = time.process_time()
-    params, extras = jax.block_until_ready(run(seed, knobs))
-    return [params], {"seconds": time.process_time() - began, **extras}
+    loop = _fit_in_our_loop if isinstance(problem, Problem) else _fit_in_their_loop
+    seeds = range(seed * problem.replicas, (seed + 1) * problem.replicas)
+    params, figures = loop(problem, family, knobs, setting, seeds)
+    ends = [_at(params, i) for i in range(len(seeds))] if seeds[1:] else [params]
+    return ends, figures
 
 
 def train(
@@ -142,7 +156,7 @@ def train(
     """Returns the problem's figures with those of `fit`, and `inf` if not finite."""
     ends, figures = fit(problem, family, knobs, setting, seed)
     figures = _stacked([problem.evaluate(params) for params in ends]) | figures
-    means = {name: float(np.mean(values)) for name, values in figures.items()}
+    means = {name: float(problem.average(values)) for name, values in figures.items()}
     return {
         name: float(f"{mean:.5g}") if math.isfinite(mean) else math.inf
         for name, mean in means.items()

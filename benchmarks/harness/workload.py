@@ -49,7 +49,8 @@ class Problem:
         loss: The training loss of one batch.
         evaluate: Gives the final figures. It is not traced.
         environment: Turns each draw into a batch.
-        replicas: A seed's figures are the mean over this many runs, under `vmap`.
+        replicas: A seed stands for this many runs, under `vmap`.
+        average: Makes one figure of theirs.
         stepwise: Whether to compile single steps, not a loop of them. XLA's CPU
             convolutions are many times slower inside a loop.
         optimum: Finds the least training loss, if the problem is convex.
@@ -61,6 +62,7 @@ class Problem:
     evaluate: Callable[[Params], Figures]
     environment: Environment = Environment()  # noqa: RUF009
     replicas: int = 1
+    average: Callable[[np.ndarray], float] = np.mean
     stepwise: bool = False
     optimum: Callable[[], float] | None = None
 
@@ -71,11 +73,13 @@ class PackagedProblem:
 
     Attributes:
         train: Gives the last parameters and optimizer state. It is traced.
-        evaluate: Gives the final figures.
+        evaluate: As in `Problem`, and so are `replicas` and `average`.
     """
 
     train: Callable[[optax.GradientTransformation, jax.Array, Setting], tuple[Any, Any]]
     evaluate: Callable[[Params], Figures]
+    replicas: int = 1
+    average: Callable[[np.ndarray], float] = np.mean
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,16 +10,18 @@ from matplotlib.ticker import FixedLocator
 from benchmarks.harness import recipes, rivals
 from benchmarks.harness.runs import NotRunError
 from benchmarks.reports import saved
+from benchmarks.reports.markdown import ratio
 from benchmarks.reports.tables import ERRORS, LOSSES
 
 # Okabe and Ito's colour-blind safe palette, with shapes as a second cue.
 _STYLES = {
     recipes.AUTO_MUON: {"color": "#D55E00", "marker": "o", "zorder": 3},
-    rivals.MUON: {"color": "black", "marker": "_", "markersize": 15},
+    rivals.MUON: {"color": "black", "marker": "_", "markersize": 22},
     rivals.FIXED_MUON: {"color": "#0072B2", "marker": "s", "fillstyle": "none"},
     rivals.PRODIGY: {"color": "#009E73", "marker": "^", "fillstyle": "none"},
 }
-_LOSS_TICKS, _ERROR_TICKS = [0.9, 1, 1.1, 1.2, 1.3, 1.4, 1.5], [0.3, 1, 3, 10, 30, 100]
+_SHIFTS = 0, 0, -0.28, 0.28
+_LOSS_TICKS, _ERROR_TICKS = [0.9, 1, 1.1, 1.2, 1.3, 1.4, 1.5], [0.5, 1, 2, 5, 10]
 
 
 def draw(path: Path) -> None:
@@ -34,16 +36,19 @@ def draw(path: Path) -> None:
             for place, workload in enumerate(group):
                 with contextlib.suppress(NotRunError):
                     ratios[place] = saved.to_best(workload, method)
+            places = np.arange(len(group)) + _SHIFTS[index]
             shown = np.minimum(ratios, ticks[-1])
-            axes.plot(shown, ls="", mew=1.5, clip_on=False, label=method.name, **style)
+            axes.plot(places, shown, ls="", clip_on=False, label=method.name, **style)
             for place in np.flatnonzero(ratios > ticks[-1]):
                 axes.annotate(
-                    f"{ratios[place]:.3g}",
-                    (place, ticks[-1]),
-                    (6, 6 - 5 * index),
+                    ratio(ratios[place]),
+                    (places[place], ticks[-1]),
+                    (0, 6),
                     textcoords="offset points",
                     color=style["color"],
                     fontsize=8,
+                    ha="center",
+                    rotation=90,
                 )
         axes.set_yscale("log")
         axes.set_ylim(top=ticks[-1])

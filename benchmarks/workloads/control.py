@@ -101,5 +101,5 @@ def policy() -> Problem:
         draw,
         loss,
         lambda p: {"validation": mean_cost(p, starts)},
-        replicas=4,
+        replicas=12,
     )

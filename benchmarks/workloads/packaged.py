@@ -43,7 +43,8 @@ def numpyro_flow() -> PackagedProblem:
         state = svi.init(jax.random.key(0), init_params=params)
         return {"validation": svi.evaluate(state)}
 
-    return PackagedProblem(train, evaluate)
+    # One stray particle can multiply a run's score.
+    return PackagedProblem(train, evaluate, replicas=5, average=np.median)
 
 
 def burgers_solution(points: np.ndarray, viscosity: float) -> np.ndarray:

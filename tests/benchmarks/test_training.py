@@ -79,8 +79,10 @@ def test_a_package_is_handed_the_optimizer():
         return x + update, state
 
     problem = PackagedProblem(one_step, lambda x: {"validation": x})
-    expected = 130 - 50 * float(jax.random.normal(jax.random.key(2)))
-    assert loss_after(problem, 50.0, seed=2) == pytest.approx(expected, rel=1e-4)
+    ends = [130 - 50 * float(jax.random.normal(jax.random.key(s))) for s in range(6)]
+    assert loss_after(problem, 50.0, seed=2) == pytest.approx(ends[2], rel=1e-4)
+    three = dataclasses.replace(problem, replicas=3, average=np.median)
+    assert loss_after(three, 50.0, 1) == pytest.approx(np.median(ends[3:]), rel=1e-4)
 
 
 def test_the_validation_loss_is_of_examples_not_trained_on():
