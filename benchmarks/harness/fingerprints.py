@@ -33,12 +33,16 @@ _PROBE_SHAPES = {
     },
     "Dense_0": {"kernel": (4, 7)},
 }
+_SQUARE_SHAPES = {"Block_0": {"Dense_0": {"kernel": (6, 6), "bias": (6,)}}}
 
 
-def matches(saved: Figures | None, current: Figures, tolerance: float = 1e-4) -> bool:
-    """Whether the two have the same figures, to a relative tolerance."""
+def matches(
+    saved: Figures | None,
+    current: Figures,
+) -> bool:
+    """Whether the two have the same figures, up to rounding."""
     return (saved or {}).keys() == current.keys() and all(
-        np.isclose(saved[name], current[name], tolerance, 0) for name in current
+        np.isclose(saved[name], current[name], 2e-4, 0) for name in current
     )
 
 
@@ -71,7 +75,8 @@ _OBSERVER = Family("observer", _observer, extras=dict)
 @functools.cache
 def of_workload(workload: Workload) -> Figures:
     """Changes with the data, the first weights, the model, the loss and the score."""
-    problem, setting = workload.problem, workload.setting._replace(steps=10)
+    problem = workload.stand_in() if workload.stand_in else workload.problem
+    setting = workload.setting._replace(steps=10)
     ends, figures = fit(problem, _OBSERVER, Knobs(), setting, 0)
     figures["score"] = problem.evaluate(ends[0])[workload.score]
     del figures["seconds"]
@@ -103,8 +108,9 @@ def of_family(family: Family) -> Figures:
         first = jax.tree.map(lambda leaf: leaf[:20], moves)
         return {"first steps": first, "all steps": moves, "displacement": shift}
 
+    shapes = _SQUARE_SHAPES if family.needs_full_rank else _PROBE_SHAPES
     params = jax.tree.map(
-        rng.standard_normal, _PROBE_SHAPES, is_leaf=lambda x: isinstance(x, tuple)
+        rng.standard_normal, shapes, is_leaf=lambda x: isinstance(x, tuple)
     )
     grads = jax.tree.map(gradients, params)
     # One leaf punishes every step, so that a rate learned for it falls behind.

@@ -27,6 +27,8 @@ class Family:
         final_params: Picks the parameters to score from the state and last iterate.
         extras: Names any scalars of the final state to report, such as a learned rate.
         typical: Knobs that stand for the family in its fingerprint.
+        needs_full_rank: Whether that takes square kernels only, since rounding picks
+            the family's basis for a null space.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Family:
     final_params: Callable[[optax.OptState, Params], Params] = lambda _, last: last
     extras: Callable[[optax.OptState], Figures] = lambda _: {}
     typical: Knobs = Knobs(1e-2, 0.1)  # noqa: RUF009
+    needs_full_rank: bool = False
 
 
 class Method(NamedTuple):

@@ -47,12 +47,14 @@ def at_rate_one(
     return _clipped(direction, optax.add_decayed_weights(-knobs.weight_decay, decays))
 
 
-def _scheduled(name: str, direction: optax.GradientTransformation) -> Family:
+def _scheduled(
+    name: str, direction: optax.GradientTransformation, **traits: Any
+) -> Family:
     def build(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
         rates = optax.scale_by_schedule(schedule(steps, knobs.rate))
         return optax.chain(at_rate_one(direction, knobs), rates)
 
-    return Family(name, build)
+    return Family(name, build, **traits)
 
 
 def _muon() -> optax.GradientTransformation:
@@ -100,7 +102,7 @@ def _fixed(family: Family, rate: float) -> Method:
 ADAM = optax.adam(1.0, b2=B2)
 ADAMW = _tuned(_scheduled("AdamW", ADAM), None, USUAL_WEIGHT_DECAY)
 MUON = _tuned(_scheduled("Muon", _muon()), ADAMW, USUAL_WEIGHT_DECAY)
-SOAP = _tuned(_scheduled("SOAP", soap()), MUON)
+SOAP = _tuned(_scheduled("SOAP", soap(), needs_full_rank=True), MUON)
 SCHEDULE_FREE = _tuned(
     Family(
         "schedule-free AdamW",

@@ -88,8 +88,7 @@ class Runs:
     def is_current(self) -> bool:
         """Whether the workload still behaves as it did for the saved runs."""
         current = fingerprints.of_workload(self.workload)
-        saved = self.facts.get("workload")
-        return fingerprints.matches(saved, current, self.workload.tolerance)
+        return fingerprints.matches(self.facts.get("workload"), current)
 
     def _check_may_train(self, missing: object) -> None:
         if not self._may_train:

@@ -98,7 +98,7 @@ class Workload:
         is_set_aside: Whether our optimizers stay off it until they are frozen.
         weight_decay: If not 0, every method gets it.
         first_rate: Where the search for a rate starts.
-        tolerance: How far its fingerprint may differ between machines.
+        stand_in: Replaces `build` in its fingerprint, if that varies with the machine.
     """
 
     name: str
@@ -111,7 +111,7 @@ class Workload:
     is_set_aside: bool = False
     weight_decay: float = 0.0
     first_rate: float = 1e-2
-    tolerance: float = 2e-4
+    stand_in: Callable[[], Problem] | None = None
 
     @property
     def problem(self) -> Problem | PackagedProblem:

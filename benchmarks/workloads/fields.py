@@ -1,5 +1,6 @@
 """Networks that map coordinates to a field: an image, and a solution of a PDE."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -42,7 +43,8 @@ def sine_image() -> Problem:
             x = jnp.sin(frequency * (x @ layer["w"] + layer["b"]))
         return x @ params[-1]["w"] + params[-1]["b"]
 
-    return supervised((grid(128), pixels), Model(init, apply), 2048, squared)
+    problem = supervised((grid(128), pixels), Model(init, apply), 2048, squared)
+    return dataclasses.replace(problem, replicas=3)
 
 
 def helmholtz() -> Problem:

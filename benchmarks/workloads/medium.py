@@ -32,10 +32,12 @@ _SOURCE = Workload("source", "", lambda: _on_dictionary(128), Setting(3000, 8))
 
 def _pretrained_weights() -> Params:
     """AdamW's run on the source, which is made once and kept on disk."""
-    untrained = fingerprints.of_workload(_SOURCE)["score"]
-    path = training.CACHE / f"source-{untrained:.4f}.npz"
+    rate, untrained = 3e-3, fingerprints.of_workload(_SOURCE)["score"]
+    recipe = untrained, fingerprints.of_family(ADAMW.family)["displacement"], rate
+    name = "-".join(f"{figure:.4g}" for figure in (*recipe, *_SOURCE.setting))
+    path = training.CACHE / f"source-{name}.npz"
     if not path.exists():
-        run = _SOURCE.problem, ADAMW.family, Knobs(3e-3), _SOURCE.setting, 0
+        run = _SOURCE.problem, ADAMW.family, Knobs(rate), _SOURCE.setting, 0
         training.CACHE.mkdir(exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}.npz")
         np.savez(partial, *jax.tree.leaves(training.fit(*run)[0]))
@@ -46,12 +48,18 @@ def _pretrained_weights() -> Params:
 
 
 def _adapted(name: str, summary: str, adapt: models.Adaptation) -> Workload:
-    def build() -> Problem:
-        model = adapt(_language_model(128), _pretrained_weights())
+    def build(weights: Params) -> Problem:
+        model = adapt(_language_model(128), weights)
         return supervised(data.bible_characters(), model, 1024)
 
-    # The pretraining amplifies each machine's rounding.
-    return Workload(name, summary, build, Setting(1200, 8), tolerance=0.2)
+    return Workload(
+        name,
+        summary,
+        lambda: build(_pretrained_weights()),
+        Setting(1200, 8),
+        # The pretraining amplifies each machine's rounding.
+        stand_in=lambda: build(_SOURCE.problem.init(0)),
+    )
 
 
 def _word_model() -> Model:
