@@ -6,7 +6,7 @@ from benchmarks import workloads
 from benchmarks.harness import ablations, fingerprints, plan, recipes, rivals
 from benchmarks.harness.training import train
 from benchmarks.harness.workload import UnavailableError, Workload
-from benchmarks.reports import pages, saved
+from benchmarks.reports import pages, saved, tables
 from benchmarks.workloads.pretrained import agreement
 
 # Rounding moves these runs by far less than the tolerance.
@@ -52,5 +52,5 @@ def faults() -> Iterator[str]:
         for name, then in saved.bench(workload).runs.facts["families"].items():
             if not fingerprints.matches(then, fingerprints.of_family(families[name])):
                 yield f"{name} has changed since its runs on {workload.name}"
-    for page in pages.outdated():
+    for page in pages.outdated(tables.every_table()):
         yield f"{page.name} differs from the saved runs: run with --report"

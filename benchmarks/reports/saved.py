@@ -30,8 +30,7 @@ def ratio(workload: Workload, method: Method, rival: Method, figure: str = "") -
 
 def best_rival(workload: Workload) -> Method:
     """The tuned rival with the lowest median score."""
-    present = [m for m in rivals.TUNED if m in plan.tier_of(workload).methods]
-    return min(present, key=lambda method: np.median(seeds(workload, method)))
+    return min(rivals.TUNED, key=lambda method: np.median(seeds(workload, method)))
 
 
 def to_best(workload: Workload, method: Method) -> float:

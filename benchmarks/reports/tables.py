@@ -12,7 +12,7 @@ from benchmarks.harness.protocol import SHARES
 from benchmarks.harness.scores import mean_and_worst
 from benchmarks.harness.workload import Workload
 from benchmarks.reports import saved
-from benchmarks.reports.markdown import cell, label, ratio, table
+from benchmarks.reports.markdown import MISSING, cell, label, ratio, table
 
 LOSSES = [each for each in plan.DESIGN if not each.spans_decades]
 ERRORS = [each for each in plan.DESIGN if each.spans_decades]
@@ -97,7 +97,7 @@ def _set_aside() -> str:
         cells = (cell(lambda w: ratio(saved.to_best(w, method)), w) for w in aside)
         return [label(method), *cells]
 
-    rows = [each for each in map(row, plan.METHODS) if any(map(str.isascii, each[1:]))]
+    rows = [each for each in map(row, plan.METHODS) if set(each[1:]) != {MISSING}]
     return table(["method", *(each.name for each in aside)], rows)
 
 

@@ -16,16 +16,20 @@ from benchmarks.workloads.supervised import Examples, absolute, squared
 
 
 def _task(
-    name: str, summary: str, load: Callable[[], Examples], *parts: Any, **options: Any
+    name: str,
+    summary: str,
+    load: Callable[[], Examples],
+    *parts: Any,
+    convex: bool = False,
+    **options: Any,
 ) -> Workload:
-    is_convex = options.pop("convex", False)
     return Workload(
         name,
         summary,
         lambda: regularized(load(), *parts, **options),
         Setting(3000, 32),
         score="train",
-        is_convex=is_convex,
+        is_convex=convex,
     )
 
 
