@@ -15,7 +15,12 @@ from vcftrl._recipes._auto_muon import auto_muon
 from vcftrl._recipes._autotune import autotune
 from vcftrl._wrappers._averaging import averaged_params, track_average
 from vcftrl._wrappers._constrained import constrained
-from vcftrl._wrappers._diagnostics import Diagnostics, diagnostics, learning_rate
+from vcftrl._wrappers._diagnostics import (
+    Diagnostics,
+    diagnostics,
+    learning_rate,
+    learning_rates,
+)
 
 if TYPE_CHECKING:
     from vcftrl import experiments, theory
@@ -32,6 +37,7 @@ __all__ = [
     "diagnostics",
     "experiments",
     "learning_rate",
+    "learning_rates",
     "matrix_axes",
     "regularizers",
     "rescaled_ftrl",

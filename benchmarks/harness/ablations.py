@@ -1,104 +1,97 @@
-"""Which ingredient is switched off, on which workloads."""
+"""Our recipes with one ingredient changed, and the workloads that measure each.
 
-from collections.abc import Callable, Sequence
+An ingredient is a constant of the package, which is replaced while a step is traced.
+So the tables measure the code that users run.
+"""
+
+import contextlib
+import importlib
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
+import jax
 import optax
 
-from benchmarks.harness import auto_switches, autotune_switches, recipes
-from benchmarks.harness.autotune_switches import Safeguards
+from benchmarks import workloads
+from benchmarks.harness import recipes
 from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.protocol import Protocol
 from benchmarks.harness.workload import Workload
-from benchmarks.workloads import medium, small
+
+# Each row's values for constants of `vcftrl._step_size`.
+CHANGES = {
+    "no optimism": {"_learner._OPTIMISM": 0.0},
+    "a fixed optimism of 0.1": {
+        "_learner._LEAST_OPTIMISM": 0.1,
+        "_learner._MOST_OPTIMISM": 0.1,
+        "_learner._TRUST": math.inf,
+    },
+    "optimism that never fades": {"_learner._TRUST": math.inf},
+    "no hold": {"_learner._HOLD": 0.0},
+    "one rate for all kinds": {"_learner.SPREAD": 1.0},
+    "a gain that never falls": {"_learner._LATE_GAIN": math.inf},
+    "no listening after the rise": {"_learner._LATE_GAIN": 1e-6},
+    "votes not clipped": {"_learner._VOTE_CLIP": math.inf},
+}
+_NAMES = sorted({name for change in CHANGES.values() for name in change})
 
 
-class Column(NamedTuple):
-    """Workloads, with their number of seeds and any changes to their `Setting`."""
+def _place(name: str) -> tuple[Any, str]:
+    module, constant = name.split(".")
+    return importlib.import_module(f"vcftrl._step_size.{module}"), constant
 
-    workloads: Sequence[Workload]
-    seeds: int
-    changes: dict[str, Any]
+
+def switches(change: dict[str, float]) -> tuple[float, ...]:
+    """The value of every constant that some row changes. They are traced."""
+    return tuple(float(change.get(name, getattr(*_place(name)))) for name in _NAMES)
+
+
+def switched(recipe: Method) -> Family:
+    """Returns the family whose members take `switches` for the package's constants."""
+
+    def build(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
+        optimizer = recipe.family.build(steps, knobs)
+
+        def update(grads: Any, state: Any, params: Any) -> Any:
+            # A cached trace of one of the package's jitted parts would keep old values.
+            with contextlib.ExitStack() as stack, jax.disable_jit():
+                for name, value in zip(_NAMES, knobs.switches, strict=True):
+                    stack.enter_context(mock.patch.object(*_place(name), value))
+                return optimizer.update(grads, state, params)
+
+        return optax.GradientTransformation(optimizer.init, update)
+
+    return Family(
+        f"{recipe.name}, switched", build, typical=Knobs(switches=switches({}))
+    )
 
 
 class Ablation(NamedTuple):
-    """Rows that pair a changed recipe with the whole one, and columns by name."""
+    """A recipe, a row for each change to it, and the workloads, on one seed each."""
 
-    rows: list[tuple[Method, Method]]
-    columns: dict[str, Column]
-
-
-def _rows(
-    name: str,
-    build: Callable[[Any, Any], optax.GradientTransformation],
-    changes: dict[str, Any],
-    whole: Method | None = None,
-) -> list[tuple[Method, Method]]:
-    unchanged = Knobs(switches=type(next(iter(changes.values())))())
-    family = Family(name, lambda steps, k: build(steps, k.switches), typical=unchanged)
-    whole = whole or Method(name, family, unchanged)
-    return [(Method(n, family, Knobs(switches=s)), whole) for n, s in changes.items()]
+    whole: Method
+    rows: Sequence[Method]
+    workloads: Sequence[Workload]
 
 
-def _around(name: str, base: Any, change: str, switches: Safeguards) -> Any:
-    def build(steps: Any, safeguards: Safeguards) -> optax.GradientTransformation:
-        return autotune_switches.around(base, steps, safeguards)
-
-    return _rows(f"autotune around {name}", build, {f"{name}, {change}": switches})
-
-
-ABLATIONS = {
-    "auto": Ablation(
-        _rows("auto, switched", auto_switches.variant, auto_switches.CHANGES),
-        {
-            "3,000 steps": Column(small.DESIGN, 3, {}),
-            "300 steps": Column(small.DESIGN, 3, {"steps": 300}),
-            "30,000 steps": Column(small.CHEAP, 1, {"steps": 30_000}),
-            "batch 4": Column(small.CHEAP, 3, {"batch": 4}),
-            "batch 512": Column(small.CHEAP, 1, {"batch": 512}),
-        },
-    ),
-    "auto_muon": Ablation(
-        _rows(
-            "auto_muon, switched",
-            autotune_switches.variant,
-            autotune_switches.CHANGES,
-            recipes.AUTO_MUON,
-        ),
-        {each.name: Column([each], 1, {}) for each in medium.ABLATED}
-        | {"all five": Column(medium.ABLATED, 1, {})},
-    ),
-    "safeguards": Ablation(
-        _around(
-            "AdamW with weight decay 0.1",
-            optax.adamw(1.0, weight_decay=0.1),
-            "slopes not limited",
-            Safeguards(limits_slopes=False),
-        )
-        + _around(
-            "SGD with momentum 0.9",
-            optax.sgd(1.0, momentum=0.9),
-            "no units",
-            Safeguards(has_units=False),
-        ),
-        {
-            "loss × 1": Column(small.CHEAP, 3, {}),
-            "loss × 1e-6": Column(small.CHEAP, 1, {"loss_scale": 1e-6}),
-            "loss × 1e6": Column(small.CHEAP, 1, {"loss_scale": 1e6}),
-        },
-    ),
-}
+def _of(recipe: Method, over: Sequence[Workload]) -> Ablation:
+    family = switched(recipe)
+    rows = [Method(n, family, Knobs(switches=switches(c))) for n, c in CHANGES.items()]
+    return Ablation(recipe, rows, over)
 
 
-def scores(bench: Protocol, method: Method, column: Column) -> list[float]:
-    """Each seed's score in one column."""
-    return [bench.score(method, seed, **column.changes) for seed in range(column.seeds)]
+_OVER = [
+    each
+    for each in (*workloads.QUICK, *workloads.LENGTH)
+    if not (each.is_set_aside or each.spans_decades or each.setting.steps > 10_000)
+]
+ABLATIONS = _of(recipes.AUTO_MUON, _OVER), _of(recipes.AUTOTUNE, _OVER)
 
 
 def run(bench: Protocol) -> None:
-    """Makes one workload's runs for every table."""
-    for rows, columns in ABLATIONS.values():
-        for column in columns.values():
-            if bench.runs.workload in column.workloads:
-                for method in {method for pair in rows for method in pair}:
-                    scores(bench, method, column)
+    """Makes one workload's runs."""
+    for whole, rows, over in ABLATIONS:
+        for method in (whole, *rows) if bench.runs.workload in over else ():
+            bench.run(method)

@@ -45,7 +45,7 @@ def faults() -> Iterator[str]:
             yield from check
         except UnavailableError as error:
             print(f"{name} is skipped: {error}")
-    ablated = (m for a in ablations.ABLATIONS.values() for row in a.rows for m in row)
+    ablated = (method for each in ablations.ABLATIONS for method in each.rows)
     methods = *(m for tier in plan.TIERS.values() for m in tier.methods), *ablated
     families = {method.family.name: method.family for method in methods}
     for workload in plan.WORKLOADS.values():

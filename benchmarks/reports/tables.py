@@ -155,21 +155,21 @@ def _workloads() -> str:
     return table([*header, "best rates"], rows)
 
 
-def _ablation(rows: list[tuple[Method, Method]], columns: dict) -> str:
-    def text(changed: Method, whole: Method, column: ablations.Column) -> str:
-        def median(each: Workload, method: Method) -> float:
-            return np.median(ablations.scores(saved.bench(each), method, column))
+def _ablations() -> str:
+    def text(ablation: ablations.Ablation, row: int) -> str:
+        def change(each: Workload) -> float:
+            bench = saved.bench(each)
+            return bench.score(ablation.rows[row]) / bench.score(ablation.whole)
 
-        ratios = {
-            w.name: median(w, changed) / median(w, whole) for w in column.workloads
-        }
-        mean, worst, _ = mean_and_worst(ratios)
-        return f"{mean:.3f} ({ratio(worst)})" if len(ratios) > 1 else f"{mean:.3f}"
+        over = ablation.workloads
+        return f"{_mean(change, over)}; {_worst(change, over)}"
 
-    return table(
-        ["change", *columns],
-        ([p[0].name, *(cell(text, *p, c) for c in columns.values())] for p in rows),
+    every = ablations.ABLATIONS
+    rows = (
+        [name, *(cell(text, each, row) for each in every)]
+        for row, name in enumerate(ablations.CHANGES)
     )
+    return table(["change", *(label(each.whole).strip("*") for each in every)], rows)
 
 
 def every_table() -> dict[str, str]:
@@ -181,4 +181,5 @@ def every_table() -> dict[str, str]:
         "set-aside": _set_aside(),
         "small": _small(),
         "workloads": _workloads(),
-    } | {f"ablations-{k}": _ablation(*v) for k, v in ablations.ABLATIONS.items()}
+        "ablations": _ablations(),
+    }

@@ -55,11 +55,6 @@ CONTENDERS: dict[str, Build] = {
     "vcftrl, by leaf": lambda: vcftrl.vcftrl(1.0, blocks="leaf"),
     "vcftrl, by coordinate": lambda: vcftrl.vcftrl(1.0, blocks="coordinate"),
     "auto": lambda: vcftrl.auto(total_steps=10_000),
-    # One stretched update, after which `auto` reads its path from the parameters.
-    "auto, edited": lambda: optax.chain(
-        vcftrl.auto(total_steps=10_000),
-        optax.scale_by_schedule(lambda count: jnp.where(count == 0, 1e4, 1.0)),
-    ),
 }
 
 

@@ -67,7 +67,7 @@ def _word_model() -> Model:
     return as_model(module, (data.CONTEXT,), np.int32)
 
 
-ABLATED = (
+WORKLOADS = (
     Workload(
         "lm-narrow",
         "character transformer, two blocks of width 64, on the dictionary",
@@ -104,10 +104,6 @@ ABLATED = (
         lambda: supervised(data.dictionary_words(), _word_model(), 32_768),
         Setting(1200, 768),
     ),
-)
-
-WORKLOADS = (
-    *ABLATED,
     Workload(
         "lm-wide",
         "character transformer, two blocks of width 256, on the dictionary",

@@ -180,10 +180,6 @@ DESIGN = (
     ),
 )
 
-# Those whose steps are cheap enough for long runs and large batches.
-_DEAR = "mnist-cnn", "artworks-transformer", "digits-wide"
-CHEAP = tuple(task for task in DESIGN if task.name not in _DEAR)
-
 # Chosen before `auto` was designed, and run with it only to confirm.
 SET_ASIDE = set_aside(
     _task(

@@ -65,6 +65,7 @@ def save(folder):
     snapshots = {name: advance(name, fresh(name), 0) for name in OPTIMIZERS}
     with ocp.StandardCheckpointer() as saver:
         saver.save(folder / "orbax", snapshots)
+    (folder / "orbax" / "commit_success.txt").write_text("")  # it names the folder
     write_endings(folder / "saved.json", snapshots)
 
 

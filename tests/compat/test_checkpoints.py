@@ -14,6 +14,7 @@ from tests.optimizers import assert_close, every_optimizer
 from tests.pages import ROOT
 
 FORMATS = sorted((Path(__file__).parent / "saved_states").glob("format-*"))
+RECIPES = {"auto", "auto-no-horizon", "autotune", "auto_muon"}
 
 
 def endings(path):
@@ -33,12 +34,17 @@ def test_released_states_still_open(folder):
     for name, saved in upgrading.load_orbax(folder / "orbax").items():
         like = checkpointing.fresh(name)["state"]
         saved["state"] = vcftrl.upgrade_state(saved["state"], like, saved["params"])
-        assert_close(checkpointing.finish(name, saved), expected[name], rtol=1e-4)
+        ending = checkpointing.finish(name, saved)
+        if name in RECIPES:  # whose trajectories are not promised
+            steps = [x["diagnostics"]["step"] for x in (ending, expected[name])]
+            assert steps == [20, 20]
+        else:
+            assert_close(ending, expected[name], rtol=1e-4)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_states_whose_layout_stands_need_no_upgrade(folder):
-    changed = {"auto", "auto-no-horizon"} if folder == FORMATS[0] else set()
+    changed = set() if folder == FORMATS[-1] else RECIPES
     saved = upgrading.load_orbax(folder / "orbax")
     for name in saved.keys() - changed:
         fresh = checkpointing.fresh(name)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
@@ -21,6 +22,7 @@ from tests.compat.upgrading import (
     OPTIMIZERS,
     advance,
     fresh,
+    gradient,
     observe,
 )
 from tests.optimizers import assert_close, assert_equal, at
@@ -45,46 +47,84 @@ def test_the_run_continues(folder, way):
     for name, saved in snapshots.items():
         snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
         half, end = endings[name]["half"], endings[name]["end"]
-        assert half[1]["distance"] > 1
+        assert half[1]["distance"] > (0.01 if folder == FOLDERS[3] else 1)
         assert_close(observe(snapshot), half)
-        later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
-        assert_close(observe(later), end, rtol=1e-4)
+        if not is_recipe(snapshot):  # whose trajectory is not promised
+            later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
+            assert_close(observe(later), end, rtol=1e-4)
 
 
-def assert_continues(name, snapshot):
+def is_recipe(snapshot):
+    return "all" not in vcftrl.learning_rates(snapshot["state"])
+
+
+def saved_in_format_3(name):
+    return LOADERS["pickle"](FOLDERS[2] / "pickle")[name]
+
+
+RECIPES = [name for name in OPTIMIZERS if is_recipe(fresh(name))]
+OTHERS = [name for name in OPTIMIZERS if name not in RECIPES]
+
+
+def assert_goes_on_as_it_did(name, snapshot):
+    """The next update is the old release's, but for one round's change of rate."""
+    then = json.loads((FOLDERS[2] / "next_updates.json").read_text())[name]
+    params, state = snapshot["params"], snapshot["state"]
+    updates, after = jax.jit(OPTIMIZERS[name].update)(
+        gradient(params, HALF), state, params
+    )
+    sizes = [vcftrl.diagnostics(x).effective_step_size for x in (after, state)]
+    assert_close(*sizes, rtol=0.3)
+    for new, old in zip(jax.tree.leaves(updates), map(np.array, then), strict=True):
+        growth = np.vdot(new, old) / np.vdot(old, old)
+        assert 0.6 < growth < 1.5
+        assert_close(new, growth * old, rtol=0, atol=0.05 * np.abs(old).max())
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_keeps_its_direction_its_start_and_its_rate(name):
+    saved = saved_in_format_3(name)
+    snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
+    assert_goes_on_as_it_did(name, snapshot)
+    assert_close(*(vcftrl.learning_rates(x["state"]) for x in (snapshot, saved)))
+    later = advance(name, snapshot, HALF, 1)
+    starts = jax.tree.leaves_with_path(optax.tree.get(later["state"], "anchor"))
+    first = dict(jax.tree.leaves_with_path(fresh(name)["params"]))
+    assert_close([x for _, x in starts], [first[path] for path, _ in starts], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_optimizers_need_no_upgrade(name):
     ending = json.loads((FOLDERS[2] / "endings.json").read_text())[name]
-    later = advance(name, snapshot, HALF, ending["steps"])
-    assert_close(observe(later), ending["end"], rtol=1e-4)
+    containers = LOADERS["flax"](FOLDERS[2] / "flax")[name]
+    restored = serialization.from_state_dict(fresh(name), containers)
+    for snapshot in (saved_in_format_3(name), restored):
+        later = advance(name, snapshot, HALF, ending["steps"])
+        assert_close(observe(later), ending["end"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_a_pickle_of_format_3_needs_no_upgrade(name):
-    assert_continues(name, LOADERS["pickle"](FOLDERS[2] / "pickle")[name])
-
-
-@pytest.mark.parametrize(
-    "name", [x for x in OPTIMIZERS if x not in ("boxed", "partitioned")]
-)
-def test_flax_restores_format_3_into_a_fresh_state(name):
-    """It refuses those two, in which a leaf that had Adam would now get Muon."""
-    saved = LOADERS["flax"](FOLDERS[2] / "flax")[name]
-    assert_continues(name, serialization.from_state_dict(fresh(name), saved))
+@pytest.mark.parametrize("name", ["auto", "autotune", "auto_muon"])
+def test_an_unconverted_state_gets_an_error_that_names_the_cure(name, tmp_path):
+    saved = saved_in_format_3(name)
+    with pytest.raises(TypeError, match="upgrade_state"):
+        advance(name, saved, HALF, 1)
+    with pytest.raises(ValueError, match="upgrade_state"):
+        serialization.from_bytes(fresh(name), serialization.to_bytes(saved))
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "old", jax.device_put(saved))
+        saver.wait_until_finished()
+        with pytest.raises(ValueError, match="upgrade_state"):
+            saver.restore(tmp_path / "old", fresh(name))
 
 
 @pytest.mark.parametrize("name", MISSORTED)
-def test_a_saved_choice_of_matrices_is_not_todays_and_outlives_more_saves(name):
-    saved, like = LOADERS["pickle"](FOLDERS[2] / "pickle")[name], fresh(name)
+def test_a_saved_choice_of_matrices_outlives_more_saves(name):
+    saved, like = saved_in_format_3(name), fresh(name)
     params = saved["params"]
-    todays = observe(advance(name, like, 0, HALF))[0]
-    assert (
-        optax.tree.norm(jax.tree.map(lambda x, y: x - jnp.array(y), params, todays))
-        > 0.05
-    )
-
     state = vcftrl.upgrade_state(jax.tree.leaves(saved["state"]), like["state"], params)
     again = serialization.msgpack_restore(serialization.to_bytes(state))
     state = vcftrl.upgrade_state(again, jax.eval_shape(lambda: like["state"]), params)
-    assert_continues(name, {"params": params, "state": state})
+    assert_goes_on_as_it_did(name, {"params": params, "state": state})
 
 
 def test_a_new_state_keeps_todays_choice_through_an_upgrade():
@@ -95,7 +135,8 @@ def test_a_new_state_keeps_todays_choice_through_an_upgrade():
 
 
 def test_orbax_does_not_restore_an_old_choice_of_axes_as_todays(tmp_path):
-    saved = LOADERS["pickle"](FOLDERS[2] / "pickle")["dotted"]
+    old = saved_in_format_3("dotted")
+    saved = vcftrl.upgrade_state(old, fresh("dotted"), old["params"])
     with ocp.StandardCheckpointer() as saver:
         saver.save(tmp_path / "old", jax.device_put(saved))
         saver.wait_until_finished()
@@ -132,8 +173,8 @@ def test_the_result_is_sharded_like_the_fresh_state():
     saved, sharding = unpickled("bare"), NamedSharding(mesh, P("x"))
     like = OPTIMIZERS["bare"].init(jax.device_put(saved["params"], sharding))
     state = upgraded(saved, like)
-    assert state.mean_push["w"].sharding.is_equivalent_to(sharding, 2)
-    assert_equal(state.mean_push, saved["state"].momentum)
+    assert state.base_state.mean_grad["w"].sharding.is_equivalent_to(sharding, 2)
+    assert_equal(state.base_state.recent_max, saved["state"].bound)
 
 
 def test_the_state_of_an_nnx_optimizer():

@@ -2,7 +2,8 @@
 
     python -m tests.compat.upgrading FOLDER
 
-It writes the halfway states, their pickled diagnostics, and where the runs end.
+It writes the halfway states, their pickled diagnostics, the next updates, and where the
+runs end.
 """
 
 import json
@@ -86,11 +87,14 @@ def fresh(name):
     return {"params": params, "state": OPTIMIZERS[name].init(params)}
 
 
+def gradient(params, t):
+    return jax.tree.map(lambda x: x - 20 + jnp.sin(t), params)
+
+
 @jax.jit(static_argnums=(0, 3))
 def advance(name, snapshot, first_step, steps):
     def body(carry, t):
-        grads = jax.tree.map(lambda x: x - 20 + jnp.sin(t), carry[0])
-        return step(OPTIMIZERS[name], *carry, grads), None
+        return step(OPTIMIZERS[name], *carry, gradient(carry[0], t)), None
 
     carry = snapshot["params"], snapshot["state"]
     (params, state), _ = jax.lax.scan(body, carry, first_step + jnp.arange(steps))
@@ -100,6 +104,17 @@ def advance(name, snapshot, first_step, steps):
 def observe(snapshot):
     report = vcftrl.diagnostics(snapshot["state"])._asdict()
     return jax.tree.map(lambda x: x.tolist(), [snapshot["params"], report])
+
+
+def write_next_updates(folder, snapshots):
+    """A later release may learn other rates, but must take these directions."""
+
+    def leaves(name, params, state):
+        updates, _ = OPTIMIZERS[name].update(gradient(params, HALF), state, params)
+        return [leaf.tolist() for leaf in jax.tree.leaves(updates)]
+
+    found = {name: leaves(name, **snapshot) for name, snapshot in snapshots.items()}
+    (folder / "next_updates.json").write_text(json.dumps(found) + "\n")
 
 
 def load_orbax(path):
@@ -127,6 +142,7 @@ def save(folder):
     (folder / "pickle").write_bytes(pickle.dumps(jax.device_get(snapshots)))
     reports = {name: vcftrl.diagnostics(x["state"]) for name, x in snapshots.items()}
     (folder / "diagnostics").write_bytes(pickle.dumps(jax.device_get(reports)))
+    write_next_updates(folder, snapshots)
     endings = {
         name: {
             "half": observe(half),

@@ -10,13 +10,6 @@ import pytest
 from flax import serialization
 
 import vcftrl
-from benchmarks.harness.autotune_switches import (
-    CHANGES,
-    MuonSwitches,
-    Safeguards,
-    around,
-    variant,
-)
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -45,25 +38,48 @@ def last_of(optimizer=OPTIMIZER, grads=GRADS):
     return at(replay(optimizer, PARAMS, grads)[0], -1)
 
 
-def test_it_is_the_benchmarks_variant_on_optaxs_muon_and_every_switch_matters():
-    run = jax.jit(
-        lambda r: at(replay.__wrapped__(variant(200, r), PARAMS, GRADS)[0], -1)
+def test_its_direction_is_optaxs_muon_on_normalized_gradients():
+    muon = optax.contrib.muon(
+        1.0,
+        beta=0.9,
+        adam_b2=0.99,
+        muon_weight_dimension_numbers=vcftrl.matrix_axes,
+        consistent_rms=0.2,
     )
-    plain = run(MuonSwitches())
-    assert_same_run(last_of(), plain, PARAMS, rtol=0, atol=2e-4)
-    for name, recipe in CHANGES.items():
-        assert optax.tree.norm(optax.tree.sub(run(recipe), plain)) > 2e-3, name
+
+    def normalized(grads):
+        norms = np.linalg.norm(grads.reshape(STEPS, -1), axis=1)
+        squares = [norms[0] ** 2]
+        for t, norm in enumerate(norms):
+            squares.append(squares[-1] + 16 / (t + 16) * (norm**2 - squares[-1]))
+        return (grads.T / np.sqrt(squares[1:])).T
+
+    def body(states, grads):
+        updates, state = OPTIMIZER.update(grads[0], states[0])
+        expected, other = muon.update(grads[1], states[1], PARAMS)
+        return (state, other), (updates, expected, vcftrl.learning_rates(state))
+
+    states = OPTIMIZER.init(PARAMS), muon.init(PARAMS)
+    both = GRADS, jax.tree.map(normalized, GRADS)
+    _, (updates, expected, rates) = jax.lax.scan(body, states, both)
+    kinds = {
+        "Embed_0": {"embedding": "embeddings"},
+        "Dense_0": {"kernel": "matrices", "bias": "vectors"},
+        "Dense_1": {"kernel": "heads"},
+    }
+    directions = jax.tree.map(lambda u, kind: (u.T / rates[kind]).T, updates, kinds)
+    assert_close(directions, expected, atol=1e-4)
 
 
-def test_autotune_is_the_benchmarks_variant_and_each_safeguard_matters():
-    base = optax.chain(optax.add_decayed_weights(0.5), optax.sgd(1.0, momentum=0.9))
-    run = jax.jit(
-        lambda s: at(replay.__wrapped__(around(base, 200, s), PARAMS, GRADS)[0], -1)
-    )
-    plain = run(Safeguards())
-    assert_same_run(last_of(vcftrl.autotune(base, 200)), plain, PARAMS, atol=2e-4)
-    for off in (Safeguards(limits_slopes=False), Safeguards(has_units=False)):
-        assert optax.tree.norm(optax.tree.sub(run(off), plain)) > 2e-3, off
+@pytest.mark.parametrize(
+    ("steps", "expected"), [(300, 0.9), (4000, 0.95), (9999, 0.96)]
+)
+def test_the_momentum_grows_with_the_run(steps, expected):
+    _, state = replay(OPTIMIZER, PARAMS, GRADS)
+    state = optax.tree.set(state, samples=jnp.int32(steps))
+    _, after = OPTIMIZER.update(optax.tree.zeros_like(PARAMS), state)
+    old, new = (x.base_state.first_moment for x in (state, after))
+    assert_close(new, optax.tree.scale(expected, old), rtol=5e-4)
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
@@ -73,13 +89,17 @@ def test_the_scale_of_the_loss_does_not_matter(scale):
 
 def test_rare_large_gradients_keep_their_weight():
     """Gradients that are each divided by their norm would find the median, 0."""
-    samples = 10.0 * (np.random.default_rng(0).random(3000) < 0.05)
-    optimizer = vcftrl.auto_muon(len(samples))
-    (x, _), _ = jax.lax.scan(
-        lambda carry, sample: (step(optimizer, *carry, carry[0] - sample), None),
-        (jnp.float32(3), optimizer.init(jnp.float32(3))),
-        samples,
-    )
+    samples = 10.0 * (np.random.default_rng(0).random((3000, 16)) < 0.05)
+    optimizer, start = vcftrl.auto_muon(len(samples)), jnp.float32(3)
+
+    def last(samples):
+        return jax.lax.scan(
+            lambda carry, sample: (step(optimizer, *carry, carry[0] - sample), None),
+            (start, optimizer.init(start)),
+            samples,
+        )[0][0]
+
+    x = jax.vmap(last, 1)(samples).mean()
     assert abs(x - samples.mean()) < abs(x)
 
 
@@ -107,7 +127,8 @@ def test_weight_decay_is_scaled_by_the_rate_and_stops_at_zero(strength):
 def test_the_cap_holds_for_every_kind_and_the_run_ends():
     optimizer = vcftrl.auto_muon(100, max_step_size=1e-3)
     path, state = replay(optimizer, PARAMS, GRADS)
-    assert_close(state.gauges.last_rates.max(), 1e-3, rtol=0.5)
+    _, early = replay(optimizer, PARAMS, at(GRADS, slice(60)))
+    assert_close(list(vcftrl.learning_rates(early).values()), [0.41e-3] * 4)
     largest = max(np.abs(np.diff(x, axis=0)).max() for x in jax.tree.leaves(path))
     assert 2e-4 < largest < 2e-3
     assert_equal(at(path, -1), at(path, 99))

@@ -9,9 +9,9 @@ import optax
 import pytest
 
 import vcftrl
-from tests import reference
 from tests.optimizers import assert_close, assert_equal, minimize, step
 from tests.recipes.auto.regression import START, batches, error, train
+from tests.step_size.formulas import EMBEDDING, VECTOR, Learner
 
 STEPS = 150
 ZEROS = {"bias": np.zeros(3), "embedding": np.zeros((2, 3))}
@@ -23,39 +23,13 @@ TARGETS = {"bias": 0.02 + 0.05 * NOISE[0, :, 0], "embedding": 3 + NOISE[1]}
 def by_the_formulas(total_steps=None, schedule=None, max_step_size=np.inf):
     """The manual's recipe around SGD with momentum: the last x, and the rates."""
     x, u = (list(ZEROS.values()) for _ in range(2))
-    grad_peaks, update_peaks, largest_slopes = np.zeros(2), np.zeros(2), 0
-    theta, s_squared, q = np.zeros(3), np.full(3, 4.0), np.zeros(3)
-    bets, best, off_peak, logged = np.zeros(3), np.full(3, 1e-5), 0, []
-    for t in range(1, STEPS + 1):
-        g = [leaf - aim[t - 1] for leaf, aim in zip(x, TARGETS.values(), strict=True)]
+    learner, logged = Learner(x, [VECTOR, EMBEDDING], total_steps, has_units=True), []
+    for t in range(STEPS):
+        g = [leaf - aim[t] for leaf, aim in zip(x, TARGETS.values(), strict=True)]
         u = [0.5 * u[i] - g[i] for i in range(2)]
-        grad_peaks = np.maximum(grad_peaks, [*map(np.linalg.norm, g)])
-        update_peaks = np.maximum(update_peaks, [*map(np.linalg.norm, u)])
-        unit = max(update_peaks / np.sqrt([3, 6]))
-        slopes, outward = (np.array([*map(np.vdot, v, x)]) for v in (g, u))
-        slopes = np.clip(-grad_peaks / update_peaks * outward, slopes, abs(slopes))
-        slopes = np.append(slopes, slopes.sum())
-        slopes = np.where(bets >= max_step_size * unit, slopes.clip(0), slopes)
-
-        if total_steps is None:
-            decay = pace = (1 + (t - 1) / 100) ** -0.5
-        else:
-            decay = schedule(t - 1) if schedule else max(1 - (t - 1) / total_steps, 0)
-            pace = decay * min(1, 300 / total_steps) ** (1 / 3)
-        largest_slopes = np.maximum(largest_slopes, abs(slopes))
-        ell = pace * slopes / np.maximum(largest_slopes, 1e-300)
-        theta, s_squared = theta - ell, s_squared + ell**2
-        q = q + ell**2 / s_squared
-        bets = 1e-4 * np.array([*map(reference.offset, theta, s_squared, q)])
-        best = np.minimum(np.maximum(best, bets), max_step_size * unit)
-
-        share = np.clip(max(bets[2], 1e-5) / best[2], 0.02, 1)
-        off_peak += share < 1
-        sizes = np.clip(best[:2], best[2] / 10, best[2] * 10)
-        sizes *= share**0.3 * 2 ** (off_peak / t)
-        rates = decay * np.minimum(sizes / unit, max_step_size)
-        x = [x[i] + rates[i] * u[i] for i in range(2)]
-        logged.append(rates[1])
+        decay, rates = learner.step(x, g, u, schedule and schedule(t), max_step_size)
+        x = [x[i] + decay * rates[i] * u[i] for i in range(2)]
+        logged.append(decay * rates)
     return dict(zip(ZEROS, x, strict=True)), np.array(logged)
 
 
@@ -74,13 +48,19 @@ def test_the_formulas(x64, arguments):
 
     def body(carry, target):
         carry = step(optimizer, *carry, optax.tree.sub(carry[0], target))
-        return carry, vcftrl.learning_rate(carry[1])
+        return carry, (vcftrl.learning_rate(carry[1]), vcftrl.learning_rates(carry[1]))
 
-    (x, _), rates = jax.lax.scan(body, (ZEROS, optimizer.init(ZEROS)), TARGETS)
+    (x, _), (rates, by_kind) = jax.lax.scan(
+        body, (ZEROS, optimizer.init(ZEROS)), TARGETS
+    )
     expected, expected_rates = by_the_formulas(**arguments)
     assert expected["embedding"].min() > 2
     assert_close(x, expected, rtol=1e-6)
-    assert_close(rates, expected_rates, rtol=1e-6, atol=0)
+    vectors, embeddings = expected_rates.T
+    assert_close(rates, embeddings, rtol=1e-6, atol=0)
+    absent = dict.fromkeys(["matrices", "heads"], 0 * vectors)
+    present = {"vectors": vectors, "embeddings": embeddings}
+    assert_close(by_kind, absent | present, rtol=1e-6, atol=0)
 
 
 BASES = {

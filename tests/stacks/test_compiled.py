@@ -27,7 +27,7 @@ BUDGETS = {
     "global-estimated": (vcftrl.vcftrl(None), "float32", 0),
     "leaf-estimated": (vcftrl.vcftrl(None, blocks="leaf"), "float32", 0),
     "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),
-    "auto": (vcftrl.auto(100), "float32", 0),
+    "auto": (vcftrl.auto(100), "float32", 1),
     "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 1),
     "autotune": (vcftrl.autotune(optax.adam(1.0), 100), "float32", 3),
 }

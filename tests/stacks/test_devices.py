@@ -38,7 +38,7 @@ def assert_sharded_like(state, params):
     for path, leaf in jax.tree.leaves_with_path(state):
         param = params.get(getattr(path[-1], "key", None))
         if param is None:
-            assert leaf.size <= max(len(params), 4)  # for each leaf, or each kind
+            assert leaf.size <= max(len(params), 5)  # for each leaf, or each bet
         else:
             assert leaf.sharding.is_equivalent_to(param.sharding, leaf.ndim), path
             checked += 1

@@ -156,7 +156,7 @@ def is_masked(node):
 @every_optimizer
 def test_map_params_visits_exactly_the_parameter_shaped_state(row):
     optimizer = row.averaged
-    params = {"w": jnp.zeros((2, 3)), "b": jnp.zeros(5)}
+    params = {"w": jnp.zeros((2, 3)), "b": jnp.zeros(7)}
     state = optimizer.init(params)
     marks = optax.tree.map_params(
         optimizer,
@@ -164,7 +164,7 @@ def test_map_params_visits_exactly_the_parameter_shaped_state(row):
         state,
         params,
         is_leaf=is_masked,
-        transform_non_params=lambda leaf: leaf.shape not in [(2, 3), (5,)],
+        transform_non_params=lambda leaf: leaf.shape not in [(2, 3), (7,)],
     )
     assert jax.tree.leaves(marks) == [True] * len(jax.tree.leaves(state))
 

@@ -87,6 +87,18 @@ def test_batched_state_gives_one_report_a_seed(row):
     assert_close(list(jax.jit(jax.vmap(vcftrl.learning_rate))(states)), rates, atol=0)
 
 
+@every_optimizer
+def test_the_rates_by_group_include_the_logged_one(row):
+    optimizer, params = row(), example_params()
+    grads = jax.tree.map(lambda g: jnp.stack([g, g**2]), random_grads(params))
+    _, states = jax.vmap(lambda g: replay(optimizer, params, g))(grads)
+    rates = vcftrl.learning_rates(states)
+    kinds = {"matrices", "embeddings", "heads", "vectors"}
+    assert set(rates) == (kinds if row.is_recipe else {"all"})
+    logged = vcftrl.learning_rate(states)
+    assert np.isclose(list(rates.values()), logged, atol=0).any(axis=0).all()
+
+
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_a_gradient_clipped_to_the_bound_beforehand_is_not_counted(dtype):
     optimizer = optax.chain(optax.clip_by_global_norm(0.3), vcftrl.vcftrl(0.3))

@@ -1,15 +1,16 @@
 """The state of `auto` in format 1, which pickles and checkpoints may still hold."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from vcftrl._compat import _format_3
 from vcftrl._numerics import _blocks
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import Diagnostics, RetiredState
-from vcftrl._step_size import _learner
+from vcftrl._numerics._report import Diagnostics, RetiredState, refuse_if_retired
+from vcftrl._recipes._auto import AutoRecipeState
 
 
 class PerLearner(NamedTuple):
@@ -33,40 +34,44 @@ class AutoState(NamedTuple):
     max_grad_norm: jax.Array
     skipped_steps: jax.Array
 
-    def learner(self) -> _learner.LearnerState:
-        """Returns the learner's state in today's layout."""
-        return _learner.LearnerState(*_recast(self[:3], PerLearner, tuple))
-
-    def at_ceiling(self) -> jax.Array:
-        """Returns whether an offset is being held back from overflow."""
-        return _blocks.largest(_blocks.norms("coordinate", self.offset)) >= self.ceiling
+    def upgraded(self) -> AutoRecipeState:
+        """Converts one run's state, by way of format 3."""
+        zeros, fields = jnp.zeros_like(self.bets.leaves), _format_3.WatchState._fields
+        watch = _format_3.WatchState(*[zeros] * len(fields))
+        farthest = _blocks.largest(_blocks.norms("coordinate", self.offset))
+        return _format_3.AutoStateV2(
+            learner=_format_3.LearnerState(*_recast(self[:3], PerLearner, tuple)),
+            path=_format_3.PathState(self.offset, watch, 0 * self.skipped_steps),
+            recent_max=self.bound,
+            mean_push=self.momentum,
+            last_factor=jnp.zeros_like(self.ceiling),
+            largest_grad_norm=self.max_grad_norm,
+            bad_steps=self.skipped_steps,
+            met_ceiling=farthest >= self.ceiling,
+        ).upgraded()
 
     def report(self) -> Diagnostics:
-        learner = self.learner()
-        return Diagnostics(
-            step=learner.step,
-            distance=_blocks.total_norm(self.offset),
-            effective_step_size=jnp.max(_learner.step_sizes(learner)),
-            grad_bound=_blocks.largest(self.bound),
-            max_grad_norm=self.max_grad_norm,
-            clipped_steps=jnp.zeros_like(self.skipped_steps),
-            skipped_steps=self.skipped_steps,
-            saturated=_learner.overflowed(learner) | self.at_ceiling(),
-        )
+        return self.upgraded().report()
 
-    def learning_rate(self) -> jax.Array:
-        self.refuse()
-
-    def refuse(self) -> NoReturn:
-        raise TypeError(
-            "This state of auto was saved in an earlier format. Convert it once, with "
-            "state = vcftrl.upgrade_state(state, optimizer.init(params), params)."
-        )
+    def learning_rate(self) -> None:
+        refuse_if_retired(self)  # it did not record the decay
 
 
-def name_pairs(learner: _learner.LearnerState) -> tuple[Any, PerLearner, PerLearner]:
-    """Returns the first three fields, from the learner's state in today's layout."""
-    return _recast(learner, tuple, PerLearner._make)
+def layout(fresh: AutoRecipeState) -> AutoState:
+    """Returns the tree that format 1 had for the same parameters, for its shapes."""
+    later: Any = _format_3.layout(fresh)
+    learners, bets, best_bets = _recast(later.learner, tuple, PerLearner._make)
+    return AutoState(
+        learners=learners,
+        bets=bets,
+        best_bets=best_bets,
+        bound=later.recent_max,
+        momentum=later.mean_push,
+        offset=later.path.anchor,
+        ceiling=later.last_factor,
+        max_grad_norm=later.largest_grad_norm,
+        skipped_steps=later.bad_steps,
+    )
 
 
 def _recast(tree: Tree, kind: type, make: Callable[[Any], Any]) -> Tree:

@@ -7,7 +7,7 @@ from typing import Any
 
 # Each old module, and those that now hold its contents.
 _MOVED = {
-    "_auto": "_recipes._auto _compat._format_1",
+    "_auto": "_recipes._auto _compat._format_1 _compat._format_3",
     "_auto_muon": "_recipes._auto_muon",
     "_autotune": "_recipes._autotune",
     "_averaging": "_wrappers._averaging",
@@ -15,24 +15,24 @@ _MOVED = {
     "_custom": "_paper._custom",
     "_decay": "_step_size._annealing",
     "_diagnostics": "_wrappers._diagnostics",
-    "_falling": "_step_size._per_kind_rates",
+    "_falling": "_compat._format_3",
     "_format_1": "_compat._format_1",
     "_ftrl": "_paper._algorithm2",
     "_layers": "_leaf_kinds._kinds _leaf_kinds._leaf",
-    "_learner": "_step_size._learner",
+    "_learner": "_compat._format_3",
     "_linearithmic": "_paper._linearithmic",
     "_matrices": "_leaf_kinds._choice",
     "_muon": "_recipes._muon_direction",
     "_overhang": "_wrappers._free_point",
-    "_path": "_step_size._displacement",
+    "_path": "_compat._format_3",
     "_projection": "_wrappers._projection",
     "_rates": "_paper._schedule_state _paper._grad_bound",
     "_report": "_numerics._report",
     "_round": "_paper._round",
-    "_tuner": "_recipes._scaling",
+    "_tuner": "_compat._format_3",
     "_upgrade": "_compat._upgrade",
     "_vcftrl": "_paper._algorithm1 _paper._schedule_state",
-    "_watch": "_step_size._edit_detection",
+    "_watch": "_compat._format_3",
     "_weight_decay": "_recipes._weight_decay",
 }
 _RENAMED = {"TunerState": "ScalingState", "Gauges": "LeafStatistics"}

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from vcftrl._compat._format_3 import ScalingState
 from vcftrl._leaf_kinds._kinds import Kind
 from vcftrl._numerics._search import unbox
 from vcftrl._recipes._muon_direction import MomentsState
-from vcftrl._recipes._scaling import ScalingState
+from vcftrl._recipes._state import RecipeState
 
 
 def is_auto_muon(node: Any) -> bool:
-    """Returns whether `node` is its state."""
-    return isinstance(node, ScalingState) and isinstance(node.base_state, MomentsState)
+    """Returns whether `node` is its state, in any format."""
+    is_recipe = isinstance(node, RecipeState | ScalingState)
+    return is_recipe and isinstance(node.base_state, MomentsState)
 
 
-def fitted(fresh: ScalingState, kinds: Any, samples: Any) -> ScalingState:
+def fitted(fresh: Any, kinds: Any, samples: Any) -> Any:
     """Returns `fresh` in the layout of the state that held these two arrays."""
     moments: Any = fresh.base_state
     leaves, structure = jax.tree.flatten(moments.first_moment)
@@ -39,7 +41,7 @@ def fitted(fresh: ScalingState, kinds: Any, samples: Any) -> ScalingState:
     return fresh._replace(base_state=moments)
 
 
-def fitted_to_leaves(fresh: ScalingState, saved: Sequence[Any]) -> ScalingState:
+def fitted_to_leaves(fresh: Any, saved: Sequence[Any]) -> Any:
     """Is `fitted` for a list that starts with the leaves of a saved state."""
     # All moments are floats, and the fields after them start with a count.
     is_float = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in saved]

@@ -1,5 +1,6 @@
 """Opens an optimizer state that an earlier release saved."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -7,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vcftrl._compat import _format_1, _saved_choice
+from vcftrl._compat import _format_1, _format_3, _saved_choice
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
-from vcftrl._recipes._auto import AutoStateV2
-from vcftrl._step_size import _edit_detection
-from vcftrl._step_size._displacement import PathState
+from vcftrl._recipes._auto import AutoRecipeState
+from vcftrl._recipes._state import RecipeState
 
 # The keys down to a leaf as text, which is all that the ways of saving have in common.
 Address: TypeAlias = tuple[str, ...]
@@ -23,9 +23,10 @@ def upgrade_state(
 ) -> optax.OptState:
     """Returns a state that any release saved, in this release's layout.
 
-    The run then continues as it would have: `auto_muon` keeps the matrices that it had
-    chosen, even if today's rules would choose others. A state that needs no conversion
-    comes back with the same values, so it is safe to call this on every restore.
+    A recipe keeps its moments, its start and its step count, and goes on from the rates
+    that it had. `auto_muon` keeps the matrices that it had chosen, even if today's
+    rules would choose others. A state that needs no conversion comes back with the same
+    values, so it is safe to call this on every restore.
 
     Args:
         saved: The state as `pickle.loads` returns it, or the nested containers from
@@ -61,16 +62,25 @@ def upgrade_state(
         )
 
     def restore(path: Any, node: Any) -> Any:
+        if not _is_recipe(node):
+            return read(path, node)
+        here = _address(path)
         if _saved_choice.is_auto_muon(node):
             fields = ("gauges", "kinds"), ("base_state", "samples")
-            found = (unread.get(_address(path) + field) for field in fields)
-            return read(path, _saved_choice.fitted(node, *found))
-        if not _is_auto(node) or (*_address(path), "ceiling") not in unread:
+            node = _saved_choice.fitted(node, *(unread.get(here + f) for f in fields))
+        if (*here, "ceiling") in unread:
+            old = read(path, _in_format_1(node))
+        elif (*here, "path", "watch", "mode") in unread:
+            old = read(path, _in_format_3(node))
+        else:
             return read(path, node)
-        state = _from_format_1(read(path, _as_format_1(node)))
-        return jax.tree.unflatten(jax.tree.structure(node), jax.tree.leaves(state))
+        state = _format_3.for_each_run(type(old).upgraded, unbox(node).unit)(old)
+        # Buffers of their own, so that the state can be donated.
+        arrays = map(jnp.copy, jax.tree.leaves(state))
+        leaves, structure = jax.tree.flatten(node)
+        return jax.tree.unflatten(structure, map(_placed, arrays, leaves))
 
-    state = jax.tree.map_with_path(restore, like, is_leaf=_may_differ)
+    state = jax.tree.map_with_path(restore, like, is_leaf=_is_recipe)
     if unread:
         raise ValueError(
             f"saved has an array at {'/'.join(next(iter(unread)))}, for which like has "
@@ -79,12 +89,19 @@ def upgrade_state(
     return state
 
 
-def _is_auto(node: Any) -> bool:
-    return isinstance(node, AutoStateV2)
+def _is_recipe(node: Any) -> bool:
+    return isinstance(node, RecipeState)
 
 
-def _may_differ(node: Any) -> bool:
-    return _is_auto(node) or _saved_choice.is_auto_muon(node)
+def _in_format_3(fresh: RecipeState) -> Any:
+    return _format_3.layout(unbox(fresh))
+
+
+def _in_format_1(fresh: RecipeState) -> Any:
+    """Only `auto` was there, so any other recipe is read as it was first saved."""
+    if not isinstance(fresh, AutoRecipeState):
+        return _in_format_3(fresh)
+    return _format_1.layout(unbox(fresh))
 
 
 def _address(path: Any) -> Address:
@@ -110,7 +127,11 @@ def _take(unread: dict[Address, Any], address: Address, like: Any) -> jax.Array:
             f"saved has {dtypes[0]} at {'/'.join(address)}, where like has "
             f"{dtypes[1]}. Make like from parameters of the dtypes that they had then."
         )
-    array = jnp.asarray(value, dtypes[1])
+    return _placed(value, like)
+
+
+def _placed(value: Any, like: Any) -> jax.Array:
+    array = jnp.asarray(value, jnp.result_type(like))
     sharding = getattr(like, "sharding", None)
     is_placed = sharding is not None and getattr(like, "committed", True)
     return jax.device_put(array, sharding) if is_placed else array
@@ -120,14 +141,16 @@ def _with_keys(saved: Any, like: Tree) -> Tree:
     """Puts a flat list of a state's leaves back into the tree that it came from."""
     if type(saved) is not list or not jax.tree_util.all_leaves(saved):
         return saved
-    old = jax.tree.map(
-        lambda node: _as_format_1(node) if _is_auto(node) else node,
-        like,
-        is_leaf=_is_auto,
-    )
-    for tree in (_with_saved_choices(like, saved), old):
-        if len(jax.tree.leaves(tree)) == len(saved):
-            return jax.tree.unflatten(jax.tree.structure(tree), saved)
+    layouts: list[Callable] = [lambda fresh: fresh, _in_format_3, _in_format_1]
+    for layout in layouts:
+        tree = jax.tree.map(
+            lambda node, layout=layout: layout(node) if _is_recipe(node) else node,
+            like,
+            is_leaf=_is_recipe,
+        )
+        leaves, structure = jax.tree.flatten(_with_saved_choices(tree, saved))
+        if len(leaves) == len(saved):
+            return jax.tree.unflatten(structure, saved)
     return saved
 
 
@@ -139,39 +162,3 @@ def _with_saved_choices(like: Tree, saved: list[Any]) -> Tree:
             start = len(jax.tree.leaves(nodes[:index]))
             nodes[index] = _saved_choice.fitted_to_leaves(node, saved[start:])
     return jax.tree.unflatten(structure, nodes)
-
-
-def _as_format_1(fresh: AutoStateV2) -> _format_1.AutoState:
-    """Returns the tree that format 1 had for the same parameters."""
-    fresh = unbox(fresh)
-    return _format_1.AutoState(
-        *_format_1.name_pairs(fresh.learner),
-        bound=fresh.recent_max,
-        momentum=fresh.mean_push,
-        offset=fresh.path.anchor,
-        ceiling=fresh.largest_grad_norm,
-        max_grad_norm=fresh.largest_grad_norm,
-        skipped_steps=fresh.bad_steps,
-    )
-
-
-def _from_format_1(old: _format_1.AutoState) -> AutoStateV2:
-    at_ceiling = _format_1.AutoState.at_ceiling
-    for _ in range(old.ceiling.ndim):
-        at_ceiling = jax.vmap(at_ceiling)
-    watch = _edit_detection.init(jnp.zeros_like(old.bets.leaves))
-    return AutoStateV2(
-        learner=old.learner(),
-        path=PathState(
-            anchor=old.offset,
-            # Buffers of their own, so that the state can be donated.
-            watch=jax.tree.map(jnp.copy, watch),
-            short_steps=jnp.zeros_like(old.skipped_steps),
-        ),
-        recent_max=old.bound,
-        mean_push=old.momentum,
-        last_factor=jnp.zeros_like(old.ceiling),
-        largest_grad_norm=old.max_grad_norm,
-        bad_steps=old.skipped_steps,
-        met_ceiling=at_ceiling(old),
-    )

@@ -45,8 +45,8 @@ def norms(blocks: Blocks, tree: Tree) -> PerBlock:
     # All consumers must go through the root. XLA copies cheap operations into each
     # kernel that reads them, which for the sum costs compile time quadratic in leaves.
     if blocks == "leaf":
-        return _sqrt(jnp.stack(squares))
-    return _sqrt(functools.reduce(operator.add, squares))
+        return root(jnp.stack(squares))
+    return root(functools.reduce(operator.add, squares))
 
 
 def sums(tree: Tree) -> jax.Array:
@@ -68,35 +68,6 @@ def _sum(x: jax.Array) -> jax.Array:
 def dots(first: Tree, second: Tree) -> jax.Array:
     """Returns a vector with the inner product of each pair of leaves."""
     return sums(jax.tree.map(jnp.multiply, first, second))
-
-
-def checksums(tree: Tree, wanted: jax.Array) -> jax.Array:
-    """Returns a vector with a hash of each leaf's bits; anything if not `wanted`."""
-    wanted = in_any_run(wanted)
-    leaves = jax.tree.leaves(jax.lax.stop_gradient(tree))
-    nothing = jnp.zeros_like(sums(tree), jnp.uint32)
-    if not leaves:
-        return nothing
-    return jax.lax.cond(
-        wanted,
-        lambda: jnp.stack([_checksum(x) for x in leaves]),
-        lambda: nothing,
-    )
-
-
-@jax.jit
-def _checksum(x: jax.Array) -> jax.Array:
-    bits = jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
-    bits = (bits ^ (bits >> 16)).astype(jnp.uint32)
-    terms, zero = bits * bits, np.uint32(0)
-    # In two parts, because XLA writes the terms of a single integer sum to memory.
-    halves, remainders = jax.lax.reduce(
-        (terms >> 1, terms & 1),
-        (zero, zero),
-        lambda a, b: (a[0] + b[0], a[1] + b[1]),
-        tuple(range(x.ndim)),
-    )
-    return 2 * halves + remainders
 
 
 def per_leaf(numbers: list[float], like: jax.Array) -> jax.Array:
@@ -214,12 +185,13 @@ def hypot(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _sqrt(x: jax.Array) -> jax.Array:
+def root(x: jax.Array) -> jax.Array:
+    """Is `jnp.sqrt`, with derivative 0 at 0."""
     return jnp.sqrt(x)
 
 
-@_sqrt.defjvp
-def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    root = _sqrt(*primals)
-    divisor = jax.lax.select(root > 0, 2 * root, jnp.full_like(root, jnp.inf))
-    return root, tangents[0] / divisor
+@root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = root(*primals)
+    divisor = jax.lax.select(value > 0, 2 * value, jnp.full_like(value, jnp.inf))
+    return value, tangents[0] / divisor

@@ -1,7 +1,7 @@
 """What an optimizer's state says about its run, and how it offers to."""
 
 import abc
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 
@@ -18,7 +18,7 @@ class Diagnostics(NamedTuple):
             `auto`, `auto_muon` and `autotune` follow the parameters, if given them.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
             the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
-            largest leaf's learned step size before decay, in the units of the
+            largest learned step size before decay, in the units of the
             parameters. For `auto_muon` and `autotune`, the learned rate before decay of
             the first kind that the tree has: matrices, embeddings, heads, vectors. It
             is negative if the optimizer inside `autotune` goes uphill.
@@ -61,6 +61,11 @@ class Reporter(abc.ABC):
 class RetiredState(Reporter):
     """A state in an earlier release's layout, which can be read but not stepped."""
 
-    @abc.abstractmethod
-    def refuse(self) -> NoReturn:
-        """Raises an error that says how to convert it."""
+
+def refuse_if_retired(state: object) -> None:
+    """Raises an error that says how to convert such a state."""
+    if isinstance(state, RetiredState):
+        raise TypeError(
+            "This state was saved in an earlier format. Convert it once, with "
+            "state = vcftrl.upgrade_state(state, optimizer.init(params), params)."
+        )

@@ -9,7 +9,10 @@ from jax.typing import ArrayLike
 from vcftrl._leaf_kinds import _choice, _overrides
 from vcftrl._numerics import _leaves
 from vcftrl._numerics._leaves import Tree
-from vcftrl._recipes import _muon_direction, _scaling, _weight_decay
+from vcftrl._numerics._report import refuse_if_retired
+from vcftrl._recipes import _muon_direction, _scaling, _state, _weight_decay
+
+_TRAITS = _scaling.Traits(is_ours=True)
 
 
 def auto_muon(
@@ -86,7 +89,7 @@ def auto_muon(
     _weight_decay.check(weight_decay, weight_decay_mask)
     _overrides.check(matrices)
 
-    def init(params: optax.Params) -> _scaling.ScalingState:
+    def init(params: optax.Params) -> _state.RecipeState:
         params = _leaves.checked_params(params)
         roles = _choice.roles(params, matrices)
         axes = tuple(role.axes for role in roles)
@@ -94,33 +97,26 @@ def auto_muon(
         base = _muon_direction.direction(
             axes, _choice.needs_mark(params, matrices, axes)
         )
-        return _scaling.init(base, roles, params)
+        return _state.init(base, roles, params)
 
     def update(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, _scaling.ScalingState]:
-        like, count = state.path.anchor, state.step
-        _leaves.check_fit(updates, "grads", like)
-        strengths = _weight_decay.strengths(
-            weight_decay,
-            weight_decay_mask,
-            params,
-            like,
-            count,
-            state.last_factor.dtype,
+    ) -> tuple[optax.Updates, _state.RecipeState]:
+        refuse_if_retired(state)
+        _leaves.check_fit(updates, "grads", state.path.anchor)
+        strengths = _scaling.decay_strengths(
+            weight_decay, weight_decay_mask, state, params
         )
-        if strengths is not None:
-            _leaves.check_fit(_leaves.optimized(params, like), "params", like)
         moments = state.base_state
         axes = _choice.axes_of_state(
             updates, matrices, moments.is_orthogonalized(), moments.is_marked()
         )
         base = _muon_direction.direction(axes, moments.is_marked())
         return _scaling.update(
-            base, settings, strengths, updates, state, params, {}, base_skips=True
+            base, _TRAITS, settings, strengths, updates, state, params, {}
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -8,7 +8,10 @@ from jax.typing import ArrayLike
 
 from vcftrl._leaf_kinds import _choice
 from vcftrl._numerics import _arguments, _leaves, _search
-from vcftrl._recipes import _scaling
+from vcftrl._numerics._report import refuse_if_retired
+from vcftrl._recipes import _scaling, _state
+
+_TRAITS = _scaling.Traits(is_ours=False)
 
 
 def _warn_if_schedule_free(state: optax.OptState) -> None:
@@ -31,10 +34,11 @@ def autotune(
     r"""Learns the rate of an Optax optimizer that was built with learning rate 1.
 
     Each of the optimizer's updates $u$ becomes $d_t \eta u$. Kernels, embeddings, heads
-    and vectors each get their own $\eta$, within ten times of a common one.
-    One-dimensional copies of Algorithm 1 bet on them. The gradient that a copy is shown
-    is $\langle g, x - x_0 \rangle$, which is negative while going farther would lower
-    the loss. The rate starts tiny and grows, so it needs no warm-up.
+    and vectors each get their own $\eta$, within ten times of each other.
+    One-dimensional copies of Algorithm 1 bet on them, from the slope
+    $\langle g, x - x_0 \rangle$, which is negative while going farther would lower the
+    loss. The rate starts tiny and grows, so it needs no warm-up, and it can rise or
+    fall for the whole run. A gradient is clipped at ten times its usual norm.
 
     This is an empirical recipe: no convergence theorem covers it. It adds one buffer of
     the parameters' size. A step whose gradient or update is not finite moves nothing
@@ -85,9 +89,9 @@ def autotune(
     settings = _scaling.Settings(total_steps, schedule, max_step_size)
     settings.check()
 
-    def init(params: optax.Params) -> _scaling.ScalingState:
+    def init(params: optax.Params) -> _state.RecipeState:
         params = _leaves.checked_params(params)
-        state = _scaling.init(base, _choice.roles(params, None), params)
+        state = _state.init(base, _choice.roles(params, None), params)
         _warn_if_schedule_free(state.base_state)
         return state
 
@@ -96,7 +100,10 @@ def autotune(
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, _scaling.ScalingState]:
-        return _scaling.update(base, settings, None, updates, state, params, extra_args)
+    ) -> tuple[optax.Updates, _state.RecipeState]:
+        refuse_if_retired(state)
+        return _scaling.update(
+            base, _TRAITS, settings, None, updates, state, params, extra_args
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,16 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import DTypeLike
 from optax.contrib import MuonDimensionNumbers
 
 from vcftrl._numerics import _blocks, _gradients, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
+from vcftrl._recipes import _spikes
 
-# Chosen on five of the benchmark's medium workloads.
-_MOMENTUM = 0.9
+# Chosen on the benchmark's design workloads. Short runs do better with less momentum.
+_FIRST_MOMENTUM, _LAST_MOMENTUM = 0.9, 0.96
+_SHORT_RUN = 400  # steps, after which 1 − β shrinks as a power of their number
+_MOMENTUM_POWER = 0.3
 _SECOND_MOMENT = 0.99
-_WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so far
-_CLIP = 10  # times the usual norm
 _MATRIX_RMS = 0.2  # about that of Adam's updates
 
 # Keller Jordan's, and Optax's default. Asking Optax would compute on a device.
@@ -60,7 +62,7 @@ def direction(axes: Axes, is_marked: bool) -> optax.GradientTransformationExtraA
     """
     return optax.GradientTransformationExtraArgs(
         functools.partial(_init, axes, is_marked),
-        lambda grads, state, params=None: _update(axes, grads, state),
+        lambda grads, state, params=None, **_: _update(axes, grads, state),
     )
 
 
@@ -83,9 +85,14 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
     norms = _blocks.norms("leaf", grads)
     is_good = jnp.isfinite(jnp.sum(norms * norms))
     norms = jnp.where(is_good, norms, 0)
-    usual_norms, divisors = _normalizer(state, norms)
+    usual_norms = _spikes.usual_norms(state.usual_norms, norms, state.samples)
+    # Dividing by its own norm would silence the rare large gradients of a small batch,
+    # and so change where the run ends.
+    divisors = jnp.maximum(usual_norms, norms / _spikes.CLIP)
     scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
     scales = _blocks.spread("leaf", scales, grads)
+
+    decays = _decays(is_good, state.samples, norms.dtype)
 
     def step(
         sides: MuonDimensionNumbers | None,
@@ -98,8 +105,10 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
         grad = jnp.where(scale > 0, scale * grad, 0)
         count = state.samples.reshape(()).astype(grad.dtype)
         if sides is None:
-            return _adam(is_good, count, grad, first, second)
-        return *_orthogonalized(sides, is_good, count, grad, first), second
+            return _adam(decays.astype(grad.dtype), count, grad, first, second)
+        return *_orthogonalized(
+            sides, decays[0].astype(grad.dtype), count, grad, first
+        ), second
 
     structure: Any = jax.tree.structure(grads)
     trees = scales, grads, state.first_moment, state.second_moment
@@ -113,34 +122,25 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
     return updates, MomentsState(samples, usual_norms, first, second)
 
 
-def _normalizer(state: MomentsState, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns the new usual norms, and what to divide each leaf's gradient by.
-
-    Dividing by its own norm would silence the rare large gradients of a small batch,
-    and so change where the run ends.
-    """
-    old = jnp.where(state.usual_norms == 0, norms, state.usual_norms)
-    mixing = _WINDOW_PARTS / (state.samples.astype(norms.dtype) + _WINDOW_PARTS)
-    seen = jnp.minimum(norms, _CLIP * old)
-    usual = _blocks.hypot(jnp.sqrt(1 - mixing) * old, jnp.sqrt(mixing) * seen)
-    return usual, jnp.maximum(usual, norms / _CLIP)
-
-
-def _decay(value: float, is_good: jax.Array, grad: jax.Array) -> jax.Array:
-    """Returns a moment's decay, which in a bad step is 1 and so keeps the moment."""
-    return jnp.where(is_good, grad.dtype.type(value), grad.dtype.type(1))
+def _decays(is_good: jax.Array, samples: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Returns the two moments' decays, which in a bad step are 1 and so keep them."""
+    length = jnp.maximum((samples.reshape(()).astype(dtype) + 1) / _SHORT_RUN, 1)
+    first = 1 - (1 - _FIRST_MOMENTUM) * length**-_MOMENTUM_POWER
+    first = jnp.minimum(first, _LAST_MOMENTUM)
+    return jnp.where(
+        is_good, jnp.stack([first, jnp.full_like(first, _SECOND_MOMENT)]), 1
+    )
 
 
 @jax.jit
 def _adam(
-    is_good: jax.Array,
+    decays: jax.Array,
     count: jax.Array,
     grad: jax.Array,
     first: jax.Array,
     second: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    b1, b2 = (_decay(value, is_good, grad) for value in (_MOMENTUM, _SECOND_MOMENT))
-    adam = optax.scale_by_adam(b1, b2, eps_root=1e-20, nesterov=True)
+    adam = optax.scale_by_adam(decays[0], decays[1], eps_root=1e-20, nesterov=True)
     update, state = adam.update(grad, optax.ScaleByAdamState(count, first, second))
     return -update, state.mu, state.nu
 
@@ -148,7 +148,7 @@ def _adam(
 @functools.partial(jax.jit, static_argnums=0)
 def _orthogonalized(
     sides: MuonDimensionNumbers,
-    is_good: jax.Array,
+    beta: jax.Array,
     count: jax.Array,
     grad: jax.Array,
     first: jax.Array,
@@ -164,7 +164,6 @@ def _orthogonalized(
         update, state = muon(beta=beta).update(grad, state)
         return -_MATRIX_RMS * longest**0.5 * update, state.mu
 
-    beta = _decay(_MOMENTUM, is_good, grad)
     return _with_free_sharding(step, first, beta, count, grad, first)
 
 

@@ -1,77 +1,18 @@
 """Scales the updates of a base optimizer by rates that Algorithm 1 learns."""
 
-from collections.abc import Sequence
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl._leaf_kinds._kinds import Kind, Role
-from vcftrl._numerics import (
-    _arguments,
-    _blocks,
-    _leaves,
-    _rounding,
-    _summation,
-)
-from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics import _arguments, _blocks, _leaves, _rounding, _summation
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import Diagnostics, Reporter
-from vcftrl._recipes import _weight_decay
-from vcftrl._step_size import _annealing, _displacement, _learner, _per_kind_rates
-
-
-class LeafStatistics(NamedTuple):
-    """Vectors with an entry for each leaf."""
-
-    kinds: jax.Array  # leaves of a kind share a rate
-    largest_grads: jax.Array  # ‖g‖
-    largest_updates: jax.Array  # ‖u‖, for the base's update u
-    last_rates: jax.Array  # before decay
-    last_pushes: jax.Array  # ⟨the latest move, x − x_0⟩
-
-
-@Reporter.register
-class ScalingState(NamedTuple):
-    """The state of `autotune` and `auto_muon`."""
-
-    base_state: optax.OptState
-    falling: _per_kind_rates.FallingState
-    path: _displacement.PathState
-    gauges: LeafStatistics
-    last_factor: jax.Array  # d_t
-    uphill_lead: jax.Array  # early steps in which u went uphill, less those downhill
-    largest_grad_norm: jax.Array
-    bad_steps: jax.Array
-    met_ceiling: jax.Array
-
-    @property
-    def step(self) -> jax.Array:
-        """The number of updates so far."""
-        return self.falling.learner.step
-
-    def report(self) -> Diagnostics:
-        return Diagnostics(
-            step=self.step,
-            distance=self.path.distance(),
-            effective_step_size=self._signed_rate(),
-            grad_bound=jnp.full_like(self.largest_grad_norm, jnp.inf),
-            max_grad_norm=self.largest_grad_norm,
-            clipped_steps=self.path.short_steps,
-            skipped_steps=self.bad_steps,
-            saturated=_per_kind_rates.overflowed(self.falling) | self.met_ceiling,
-        )
-
-    def learning_rate(self) -> jax.Array:
-        return self.last_factor * self._signed_rate()
-
-    def _signed_rate(self) -> jax.Array:
-        # The matrices' rate, or that of the next kind that the tree has.
-        rate = self.gauges.last_rates[jnp.argmin(self.gauges.kinds)]
-        return jnp.where(self.uphill_lead > 0, -rate, rate)
+from vcftrl._recipes import _rates, _spikes, _weight_decay
+from vcftrl._recipes._state import RecipeState
+from vcftrl._step_size import _annealing, _displacement, _learner, _progress
 
 
 class Settings(NamedTuple):
@@ -88,193 +29,163 @@ class Settings(NamedTuple):
             _arguments.check_positive("max_step_size", self.max_step_size, ", or None")
 
 
-def init(
-    base: optax.GradientTransformation, roles: Sequence[Role], params: Tree
-) -> ScalingState:
-    """Returns the state for a base optimizer, with a rate for each kind of leaf."""
-    kinds = np.array([role.kind.value for role in roles] or [0], np.int8)
-    points, state = _init(kinds, params)
-    return state._replace(base_state=base.init(points))
+class Traits(NamedTuple):
+    """What a recipe knows of its base.
 
+    One of ours goes downhill by about 1 at most, takes `kept_share`, and skips a bad
+    gradient itself, so it can overwrite its state in place. Any other is shown the
+    clipped gradient, and its old state is held until its update proves finite.
+    """
 
-@jax.jit
-def _init(kinds: ArrayLike, params: Tree) -> tuple[Tree, ScalingState]:
-    zeros = _leaves.working_zeros(params)
-    scalar, vector = _blocks.zeros("global", zeros), _blocks.zeros("leaf", zeros)
-    return _leaves.working_copy(params, "params", zeros), ScalingState(
-        base_state=None,
-        falling=_per_kind_rates.init(len(Kind), zeros),
-        path=_displacement.init(zeros),
-        gauges=LeafStatistics(jnp.asarray(kinds), vector, vector, vector, vector),
-        last_factor=scalar,
-        uphill_lead=scalar,
-        largest_grad_norm=scalar,
-        bad_steps=jnp.zeros((), jnp.int32),
-        met_ceiling=jnp.zeros((), bool),
-    )
+    is_ours: bool
+    decay_power: float = 1.0
 
 
 class _Inputs(NamedTuple):
     """A step's gradient and parameters in working form."""
 
     grads: Tree
-    safe_grads: Tree  # 0 if they are bad
-    grad_norms: jax.Array
+    clipped_grads: Tree  # 0 if they are bad
+    grad_norm: jax.Array  # and so is this
     is_good: jax.Array
+    share_once_begun: jax.Array  # that the clip keeps; 0 until a gradient is not
     points: Tree
+
+
+def decay_strengths(
+    weight_decay: Any, mask: Any, state: RecipeState, params: Tree
+) -> Tree | None:
+    """Returns λ for each leaf in this step, or None. Decay needs `params` that fit."""
+    like, dtype = state.path.anchor, state.last_factor.dtype
+    found = _weight_decay.strengths(weight_decay, mask, params, like, state.step, dtype)
+    if found is not None:
+        _leaves.check_fit(_leaves.optimized(params, like), "params", like)
+    return found
 
 
 def update(
     base: optax.GradientTransformationExtraArgs,
+    traits: Traits,
     settings: Settings,
     strengths: Tree | None,
     grads: Tree,
-    state: ScalingState,
+    state: RecipeState,
     params: Tree,
     extra_args: dict[str, Any],
-    base_skips: bool = False,
-) -> tuple[Tree, ScalingState]:
-    """Takes a step. `strengths` are those of any weight decay beside the base's.
-
-    A base that skips bad gradients itself can overwrite its state in place. Any other
-    is shown zeros instead, and its old state is held until its update proves finite.
-    """
+) -> tuple[Tree, RecipeState]:
+    """Takes a step. `strengths` are those of any weight decay beside the base's."""
     like = state.path.anchor
     params = _leaves.optimized_if_any(params, like)
     factor = _arguments.evaluate(settings.schedule, state.step)
     settings = _arguments.host_numbers_as(
         state.last_factor.dtype, settings._replace(schedule=factor)
     )
-    inputs = _prepare(grads, params, like)
-    shown = inputs.grads if base_skips else inputs.safe_grads
+    inputs = _prepare(grads, params, like, state.usual_grad_norm)
     # Outside our jitted halves, since extra arguments need not be arrays.
-    proposal = base.update(shown, state.base_state, inputs.points, **extra_args)
-    if base_skips:
-        state = state._replace(base_state=proposal[1])
-    return _settle(settings, strengths, inputs, proposal, grads, state, params)
+    if traits.is_ours:
+        share = inputs.share_once_begun
+        proposal = base.update(inputs.grads, state.base_state, None, kept_share=share)
+    else:
+        shown = inputs.clipped_grads
+        proposal = base.update(shown, state.base_state, inputs.points, **extra_args)
+    return _settle(traits, settings, strengths, inputs, proposal, grads, state, params)
 
 
 @jax.jit
-def _prepare(grads: Tree, params: Tree, like: Tree) -> _Inputs:
+def _prepare(grads: Tree, params: Tree, like: Tree, usual_norm: jax.Array) -> _Inputs:
     grads = _leaves.working_copy(grads, "grads", like)
-    norms = _blocks.norms("leaf", grads)
-    is_good = jnp.isfinite(jnp.sum(norms * norms))
-    safe_grads, norms = _zero_unless(is_good, (grads, norms))
+    norm = _blocks.norms("global", grads)
+    is_good = jnp.isfinite(norm * norm)
+    norm = jnp.where(is_good, norm, 0)
+    share = jnp.where(is_good, _spikes.kept_share(usual_norm, norm), 0)
+    clipped = _blocks.multiply("global", share, _zero_unless(is_good, grads))
     points = None if params is None else _leaves.working_copy(params, "params", like)
-    return _Inputs(grads, safe_grads, norms, is_good, points)
+    begun = jnp.where(norm + usual_norm > 0, share, 0)
+    return _Inputs(grads, clipped, norm, is_good, begun, points)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def _settle(
+    traits: Traits,
     settings: Settings,
     strengths: Tree | None,
     inputs: _Inputs,
     proposal: tuple[Tree, optax.OptState],
     grads: Tree,
-    state: ScalingState,
+    state: RecipeState,
     params: Tree,
-) -> tuple[Tree, ScalingState]:
+) -> tuple[Tree, RecipeState]:
     like = state.path.anchor
     direction = _leaves.working_copy(proposal[0], "the base's updates", like)
     direction = jax.tree.map(_leaves.computed_once, direction)
-    norms = _blocks.norms("leaf", direction)
-    live = inputs.is_good & jnp.isfinite(jnp.sum(norms * norms))
-    # Sums are masked, and not their terms, which XLA would then write to memory.
-    norms = _zero_unless(live, norms)
-    gauges = state.gauges._replace(
-        largest_grads=jnp.maximum(state.gauges.largest_grads, inputs.grad_norms),
-        largest_updates=jnp.maximum(state.gauges.largest_updates, norms),
-    )
-
-    done = state.step.astype(state.last_factor.dtype)
-    factor, pace = _annealing.factor_and_pace(
-        settings.total_steps, settings.schedule, done
-    )
-    sight = _sight(state, params, inputs.points)
     pulls = _weight_decay.pulls(strengths, inputs.points, like)
     pulled = jax.tree.map(_weight_decay.pulled, direction, pulls)
-    survey = _displacement.survey(state.path, inputs.grads, sight, done, pulled)
-    climb = jnp.sum(_blocks.dots(inputs.grads, direction))
-    slopes, outward, climb = _zero_unless(live, (survey.slopes, survey.outward, climb))
-    slopes = _backed(slopes, outward, gauges)
+    path = _displacement.suited_to(state.path, inputs.points)
 
-    # Bets are on the size of a step, so that they do not depend on the base's units.
-    unit = _one_if_zero(jnp.max(gauges.largest_updates / _blocks.root_sizes(like)))
-    falling, rates = _learn(
-        state.falling, gauges.kinds, slopes, pace, settings.max_step_size, unit
+    norms, live = _blocks.norms("leaf", pulled), inputs.is_good
+    if not traits.is_ours:
+        live &= jnp.isfinite(jnp.sum(norms * norms))
+    slopes, outward, squared_offsets = _displacement.products(
+        path, inputs.points, inputs.grads, pulled
     )
-    decayed = jnp.where(live, factor * rates, 0)
-    direction = _zero_unless(live, direction)
-    move = jax.tree.map(_move, _blocks.spread("leaf", decayed, like), direction, pulls)
+    # Sums are masked, and not their terms, which XLA would then write to memory.
+    norms, slopes, outward = _zero_unless(live, (norms, slopes, outward))
 
+    done = state.step.astype(norms.dtype)
+    idle = state.idle_steps.astype(norms.dtype)
+    timing = _annealing.timing(
+        settings.total_steps, settings.schedule, done, idle, traits.decay_power
+    )
+    last_bits = _last_bits(params, path.start_norms)
+    progress, verdict = _progress.update(
+        path.progress, squared_offsets, last_bits, done
+    )
+    reading = _rates.Reading(
+        inputs.grad_norm, slopes, squared_offsets, norms, last_bits, verdict
+    )
+    is_early, state = state.learner.is_rising, state._replace(path=path)
+    state = _rates.learn(
+        state, reading, timing, settings.max_step_size, has_units=not traits.is_ours
+    )
+
+    decayed = jnp.where(live, timing.factor * state.gauges.last_rates, 0)
+    rates = _blocks.spread("leaf", decayed, like)
+    move = jax.tree.map(_move, rates, _zero_unless(live, direction), pulls)
     coarse, met_ceiling = _rounding.coarse(params, grads), state.met_ceiling
     largest_finite = _leaves.largest_finite((grads, like, coarse))
-    if largest_finite < _learner.LARGEST_RATE:  # too narrow for that limit
-        move, met = _rounding.within_range(move, survey.offsets, largest_finite)
+    if largest_finite < _learner.LARGEST_SIZE:  # too narrow for that limit
+        offsets = _displacement.offsets(path, inputs.points)
+        move, met = _rounding.within_range(move, offsets, largest_finite)
         met_ceiling |= met
 
-    pushes = decayed * outward + jnp.square(decayed * norms)
-    # Once the rate has grown, the sign was right. Later steps may climb against decay.
-    climb = jnp.where(_per_kind_rates.has_grown(falling), 0, climb)
-    phase = _summation.phase_after(falling.learner.step)
-    return _rounding.as_updates(move, grads, coarse, phase), ScalingState(
-        base_state=optax.tree.where(live, proposal[1], state.base_state),
-        falling=falling,
-        path=survey.advance(move),
-        gauges=gauges._replace(last_rates=rates, last_pushes=pushes),
-        last_factor=factor,
-        uphill_lead=state.uphill_lead + jnp.sign(climb),
-        largest_grad_norm=jnp.maximum(
-            state.largest_grad_norm, _blocks.norms("global", inputs.grad_norms)
+    base_state, uphill_lead = proposal[1], state.uphill_lead
+    if not traits.is_ours:
+        base_state = optax.tree.where(live, base_state, state.base_state)
+        # Only the first steps tell: later ones may climb against weight decay.
+        climb = jnp.sum(_blocks.dots(inputs.grads, direction))
+        uphill_lead += jnp.sign(jnp.where(live & is_early, climb, 0))
+
+    asked = decayed * (2 * outward + decayed * norms * norms)
+    progress = progress._replace(last_asked=asked)
+    path = path._replace(progress=optax.tree.where(live, progress, path.progress))
+    phase = _summation.phase_after(state.step)
+    return _rounding.as_updates(move, grads, coarse, phase), state._replace(
+        base_state=base_state,
+        path=_displacement.advance(path, move, inputs.points),
+        last_factor=timing.factor,
+        uphill_lead=uphill_lead,
+        short_steps=_summation.count_if(
+            live & jnp.any(verdict.is_short), state.short_steps
         ),
         bad_steps=_summation.count_if(~live, state.bad_steps),
         met_ceiling=met_ceiling,
     )
 
 
-def _sight(
-    state: ScalingState, params: Tree, points: Tree
-) -> _displacement.Sight | None:
-    if params is None:
-        return None
-    gauges = state.gauges
-    return _displacement.Sight(
-        points=points,
-        resolutions=_displacement.resolutions(params, state.last_factor),
-        step_sizes=gauges.last_rates
-        * (gauges.largest_updates / _blocks.root_sizes(points)),
-        factor=state.last_factor,
-        push=lambda _: gauges.last_pushes,
-    )
-
-
-def _backed(slopes: jax.Array, outward: jax.Array, gauges: LeafStatistics) -> jax.Array:
-    """Lets a slope ask for a larger rate only as far as the base still moves outward.
-
-    Where weight decay holds a leaf back, going farther lowers the loss for ever, but
-    no rate gets there. The base's updates then have no outward part on average.
-    """
-    backing = -gauges.largest_grads * (outward / _one_if_zero(gauges.largest_updates))
-    return jnp.clip(backing, slopes, jnp.abs(slopes))
-
-
-def _learn(
-    state: _per_kind_rates.FallingState,
-    kinds: jax.Array,
-    slopes: jax.Array,
-    pace: jax.Array,
-    max_rate: ArrayLike | None,
-    unit: jax.Array,
-) -> tuple[_per_kind_rates.FallingState, jax.Array]:
-    """Returns the next state, and each leaf's rate."""
-    is_member = np.arange(len(Kind), dtype=np.int8)[:, None] == kinds[None]
-    slopes = jnp.sum(jnp.where(is_member, slopes[None], 0), axis=1)
-    cap = None if max_rate is None else as_real(max_rate, unit.dtype)
-    state, sizes = _per_kind_rates.update(
-        state, slopes, pace, None if cap is None else cap * unit
-    )
-    rates = jnp.sum(jnp.where(is_member, sizes[:, None], 0), axis=0) / unit
-    return state, rates if cap is None else jnp.minimum(rates, cap)
+def _last_bits(params: Tree, norms: jax.Array) -> jax.Array:
+    """Returns about the norm of a change by one last bit, for leaves of these norms."""
+    epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params)]
+    return _blocks.per_leaf(epsilons, norms) * norms
 
 
 def _move(
@@ -286,7 +197,3 @@ def _move(
 
 def _zero_unless(flag: jax.Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, 0), tree)
-
-
-def _one_if_zero(value: jax.Array) -> jax.Array:
-    return jax.lax.select(value > 0, value, jnp.ones_like(value))

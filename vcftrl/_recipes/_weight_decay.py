@@ -1,4 +1,4 @@
-"""Decoupled weight decay: its arguments, its pull, and the gradient it stands for."""
+"""Decoupled weight decay: its arguments and its pull."""
 
 from typing import Any, NamedTuple
 
@@ -93,15 +93,6 @@ def pulls(strengths: Tree | None, points: Tree, like: Tree) -> Tree:
 def shrinkage(rate: jax.Array, pull: Pull) -> jax.Array:
     """Returns what a step takes off a leaf, which is never more than all of it."""
     return jnp.minimum(rate * pull.strength, 1) * pull.point
-
-
-def force(grad: jax.Array, divisor: jax.Array, pull: Pull | None) -> jax.Array:
-    """Adds the gradient that the pull stands for, beside steps of grad / divisor.
-
-    Without it the slope would not vanish where the run comes to rest, and the step
-    size would run away.
-    """
-    return grad if pull is None else grad + pull.strength * divisor * pull.point
 
 
 def pulled(direction: jax.Array, pull: Pull | None) -> jax.Array:

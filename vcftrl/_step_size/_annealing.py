@@ -1,8 +1,7 @@
 """How a recipe's steps shrink over its run, and how fast the learner may bet."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,19 @@ from jax.typing import ArrayLike
 from vcftrl._numerics import _arguments
 from vcftrl._numerics._arguments import as_real
 
-# Chosen on the benchmark's small design tasks.
-_SHORT_RUN = 300  # in longer runs the learner takes its time
+# Chosen on the benchmark's design workloads.
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
+_OPEN_HORIZON = 300  # and the learner bets as in a run of this many,
+_OPEN_WALK = 3000  # with the random walk of a run of this many
+
+
+class Timing(NamedTuple):
+    """Where a step stands in its run."""
+
+    factor: jax.Array  # d_t
+    pace: jax.Array  # on the learner's gain
+    horizon: jax.Array  # the number of steps in which there is something to learn
+    walk: jax.Array  # about the length of a random walk of those, at step size 1
 
 
 def check(total_steps: Any, schedule: Any) -> None:
@@ -29,28 +38,32 @@ def check(total_steps: Any, schedule: Any) -> None:
         _arguments.check_non_negative("schedule", schedule, ", a schedule or None")
 
 
-def factor_and_pace(
+def timing(
     total_steps: ArrayLike | None,
     given: ArrayLike | None,
     done: jax.Array,
-    curve: Callable[[jax.Array], jax.Array] = lambda remaining: remaining,
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the factor on the step, which a user may have given, and the pace.
+    idle: jax.Array,
+    power: float,
+) -> Timing:
+    """Times the step after `done` others, of which the first `idle` had no slope.
 
-    `curve` turns the share of the run that remains into the usual factor.
+    The factor is the one `given`, or else a power of the share of the run that remains.
     """
     if total_steps is None:
         usual = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
+        horizon = jnp.full_like(done, _OPEN_HORIZON)
+        walk = math.sqrt(_OPEN_WALK) * jax.lax.rsqrt(1 + idle / _SETTLING_STEPS)
     else:
         total = as_real(total_steps, done.dtype)
         # Dividing `done` by `total` could round to just below 1 at the end.
-        usual = curve(jnp.maximum(total - done, 0) / total)
+        usual = (jnp.maximum(total - done, 0) / total) ** power
+        horizon = jnp.maximum(total - idle, 1)
+        walk = jnp.sqrt(horizon) * (horizon / total) ** power
     factor = usual
     if given is not None:
         factor = as_real(given, done.dtype)
         factor = jnp.where(jnp.isfinite(factor) & (factor >= 0), factor, 0)
-    # Shortened steps fall short at any step size, so their slopes count for less.
-    if total_steps is None:
-        return factor, jnp.minimum(factor, usual)
-    patience = jnp.minimum(_SHORT_RUN / total, 1) ** (1 / 3)
-    return factor, jnp.where(factor > 1, 1, factor) * patience
+    # Steps that a schedule has shortened fall short at any step size, so their slopes
+    # count for less.
+    divisor = jnp.maximum(factor, usual)
+    return Timing(factor, factor / jnp.where(divisor > 0, divisor, 1), horizon, walk)

@@ -1,92 +1,145 @@
-"""Learns step sizes with Algorithm 1: slopes in, step sizes out.
+"""Learns a step size for each kind of leaf from the loss's slopes.
 
-A leaf's slope is ⟨g, x − x_0⟩, which is negative while going farther would lower the
-loss. One-dimensional copies of Algorithm 1 take slopes for their gradients, one for
-each leaf and one for the whole tree. Their iterates are bets on the step size.
+Every vector here has an entry for each kind, and a last one for the whole tree. Each
+entry turns its slope ⟨g, x − x_0⟩ into a vote, which is the gradient for its own copy
+of Algorithm 1. A negative vote asks for larger steps.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax.typing import ArrayLike
 
-from vcftrl._numerics import _blocks
-from vcftrl._numerics._arguments import as_real
-from vcftrl._numerics._leaves import Tree
-from vcftrl._paper._algorithm1 import vcftrl
+from vcftrl._numerics import _summation
+from vcftrl._step_size import _bets
 
-# Chosen on the benchmark's small design tasks.
-_INITIAL_SCALE = 1e-4  # the bettors' ε
-FIRST_RATE = 1e-5
-_TOLERATED_LAG = 100  # a leaf is slowed once its bet is this far below the tree's
-_STRONGEST_BRAKE = 10
+FIRST_SIZE = 1e-5
+SMALLEST_SIZE = 1e-12
+LARGEST_SIZE = 1e12  # the squares of the offsets that it leads to fit in float32
+SPREAD = 10  # a kind's step size is from one to this many times the whole tree's
 
-# Its product with any gradient that is not skipped fits in float32.
-LARGEST_RATE = 1e18
-
-# A number for the whole tree, and a vector for the leaves.
-Bets: TypeAlias = tuple[jax.Array, jax.Array]
+# Chosen on the benchmark's design workloads.
+_SLOPE_WINDOW = 20
+_SLOPE_CLIP = 10  # times the usual slope, in its average
+_VOTE_WINDOW = 10
+_VOTE_CLIP = 2
+_USUAL_WALK = 0.55  # of the weights' norm
+_OPTIMISM = 0.35  # for each factor of e by which the walk falls short of that
+_LEAST_OPTIMISM, _MOST_OPTIMISM = -0.15, 0.7
+_HOLD = 1.0  # at which a vote that is always 1 changes nothing
+_TRUST = 500  # steps, after which the most fades as 1/√t
+_FIRST_GAIN, _LARGEST_GAIN = 1.0, 0.15  # the first is divided by √T
+_LATE_GAIN = 0.75  # divided by the number of rounds that voted for less
 
 
 class LearnerState(NamedTuple):
-    """The copies of Algorithm 1, their iterates, and the largest of those so far."""
+    """The bets, and what each remembers of its slopes."""
 
-    bettors: Any
-    bets: Bets
-    best_bets: Bets
+    bets: _bets.BetsState
+    usual_slopes: jax.Array  # a running mean of their absolute values
+    mean_votes: jax.Array  # a running mean too
+    rounds_for_less: jax.Array  # in which that mean was above the optimism
 
     @property
     def step(self) -> jax.Array:
         """The number of updates so far."""
-        return self.bettors.step
+        return self.bets.bettors.step
+
+    @property
+    def is_rising(self) -> jax.Array:
+        """Whether the whole tree has yet to vote for smaller steps."""
+        return self.rounds_for_less[-1] == 0
 
 
-def _bettors(pace: ArrayLike) -> optax.GradientTransformation:
-    return vcftrl(
-        None, schedule=pace, blocks="coordinate", initial_scale=_INITIAL_SCALE
+class Evidence(NamedTuple):
+    """What one step has measured. An entry whose slope is 0 sits the round out."""
+
+    slopes: jax.Array
+    # The length of a random walk of the whole run at step size 1, over the weights'.
+    log_walks: jax.Array
+    is_stalled: jax.Array  # the steps are tiny beside the offset
+    may_rise: jax.Array  # and here they are not too long for it
+    must_rise: jax.Array  # whatever the slope, because the steps do not yet register
+
+
+def init(like: jax.Array) -> LearnerState:
+    """Returns the state before the first round, shaped like a vector of slopes."""
+    zeros = jnp.zeros_like(like)
+    return LearnerState(
+        _bets.init(zeros + 1), zeros, zeros - 1, jnp.zeros_like(zeros, jnp.int32)
     )
 
 
-def init(like: Tree) -> LearnerState:
-    """Returns the state for the leaves of `like`."""
-    bets = _blocks.zeros("global", like), _blocks.zeros("leaf", like)
-    return LearnerState(
-        _bettors(1.0).init(bets), bets, optax.tree.full_like(bets, FIRST_RATE)
+def resumed(sizes: jax.Array, step: jax.Array, rounds: jax.Array) -> LearnerState:
+    """Returns a state with these step sizes for the kinds, as near as it can hold."""
+    logs = jnp.log(jnp.clip(sizes, SMALLEST_SIZE, LARGEST_SIZE) / FIRST_SIZE)
+    whole = jnp.maximum(jnp.min(logs), jnp.max(logs) - math.log(SPREAD)) / 4
+    bets = _bets.init(jnp.exp(jnp.append(logs / 2 - whole, whole)))
+    bettors = bets.bettors._replace(ftrl=bets.bettors.ftrl._replace(count=step))
+    fresh = init(bets.iterates)
+    return fresh._replace(
+        bets=bets._replace(bettors=bettors),
+        mean_votes=jnp.zeros_like(bets.iterates),
+        rounds_for_less=fresh.rounds_for_less + rounds,
     )
 
 
 def update(
-    state: LearnerState, slopes: jax.Array, pace: jax.Array, cap: ArrayLike | None
+    state: LearnerState,
+    evidence: Evidence,
+    horizon: jax.Array,
+    pace: jax.Array,
+    cap: jax.Array,
 ) -> LearnerState:
-    """Plays one round on a vector of the leaves' slopes. `pace` is the paper's a_t."""
-    shown = jnp.sum(slopes), slopes
-    if cap is not None:
-        cap = as_real(cap, slopes.dtype)
-        # A bet that went on growing behind the cap would leap if the cap were raised.
-        shown = jax.tree.map(
-            lambda slope, bet: jnp.where(bet >= cap, jnp.maximum(slope, 0), slope),
-            shown,
-            state.bets,
-        )
-    raises, bettors = _bettors(pace).update(shown, state.bettors)
-    bets: Any = optax.apply_updates(state.bets, raises)
-    best_bets = jax.tree.map(jnp.maximum, state.best_bets, bets)
-    if cap is not None:
-        best_bets = jax.tree.map(lambda bet: jnp.minimum(bet, cap), best_bets)
-    return LearnerState(bettors, bets, best_bets)
+    """Plays one round of a run of `horizon` steps. `pace` scales its gain."""
+    is_heard = evidence.slopes != 0
+    magnitudes, usual = jnp.abs(evidence.slopes), state.usual_slopes
+    usual = jnp.where(usual == 0, magnitudes, usual)
+    usual += (jnp.minimum(magnitudes, _SLOPE_CLIP * usual) - usual) / _SLOPE_WINDOW
+    votes = evidence.slopes / jnp.where(is_heard, usual, 1)
+    votes = jnp.clip(votes, -_VOTE_CLIP, _VOTE_CLIP)
+    means = state.mean_votes + (votes - state.mean_votes) / _VOTE_WINDOW
+
+    # Slopes turn positive below the best step size, and are often too noisy to tell.
+    logs, excess = _log_bets(state, cap)
+    shortfall = math.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
+    most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + state.step.astype(votes.dtype) / _TRUST)
+    optimism = jnp.minimum(jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM), most)
+    # A slope that is always positive speaks of past steps, which no fall will undo. If
+    # today's are too short to undo them either, it calls for longer ones.
+    hold = _HOLD * (1 + evidence.is_stalled.astype(votes.dtype) - optimism)
+    votes -= optimism + hold * jnp.square(jnp.clip(means, 0, 1))
+    votes = jnp.where(evidence.may_rise, votes, jnp.abs(votes))
+    votes = jnp.where(evidence.must_rise, -_VOTE_CLIP, jnp.where(is_heard, votes, 0))
+
+    first_gain = jnp.minimum(_FIRST_GAIN * jax.lax.rsqrt(horizon), _LARGEST_GAIN)
+    rounds = state.rounds_for_less
+    gains = pace / (1 / first_gain + rounds.astype(votes.dtype) / _LATE_GAIN)
+    is_for_less = is_heard & (means > optimism) & ~evidence.is_stalled
+    excess = jnp.where(jnp.any(is_heard), excess, 0)
+    return LearnerState(
+        bets=_bets.update(state.bets, gains * votes, excess),
+        usual_slopes=jnp.where(is_heard, usual, state.usual_slopes),
+        mean_votes=jnp.where(is_heard, means, state.mean_votes),
+        rounds_for_less=_summation.count_if(is_for_less, rounds),
+    )
 
 
-def step_sizes(state: LearnerState) -> jax.Array:
-    """Returns a vector with each leaf's η: the whole tree's, with the leaf's brake."""
-    whole, leaves = state.best_bets
-    whole = jnp.minimum(whole, LARGEST_RATE)
-    return whole / jnp.clip(whole / (_TOLERATED_LAG * leaves), 1, _STRONGEST_BRAKE)
+def step_sizes(state: LearnerState, cap: jax.Array) -> jax.Array:
+    """Returns the square of each bet's product with the whole tree's, in units."""
+    logs, _ = _log_bets(state, cap)
+    return FIRST_SIZE * jnp.exp(2 * (logs + logs[-1]))
 
 
-def overflowed(state: LearnerState) -> jax.Array:
-    """Returns whether a slope or a bet has outgrown the floats."""
-    # The bettors skip a round only when the slope that they are shown overflows.
-    skipped = state.bettors.report().skipped_steps > 0
-    return skipped | (_blocks.largest(state.best_bets) >= LARGEST_RATE)
+def _log_bets(state: LearnerState, cap: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns the logs of the bets within their limits, and how far each is beyond."""
+    logs = jnp.log(state.bets.iterates)
+    highest = jnp.log(jnp.minimum(cap, LARGEST_SIZE) / FIRST_SIZE) / 4
+    lowest = math.log(SMALLEST_SIZE / FIRST_SIZE) / 4
+    whole = jnp.minimum(jnp.maximum(logs[-1], lowest), highest)
+    above = jnp.minimum(
+        jnp.log(jnp.full_like(whole, SPREAD)) / 2, 2 * (highest - whole)
+    )
+    limited = jnp.clip(logs, whole, whole + above)
+    return limited, logs - limited

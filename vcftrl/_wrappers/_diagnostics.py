@@ -56,10 +56,41 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         ...     _, state = optimizer.update(jnp.ones(2), state)
         ...     print(f"{vcftrl.learning_rate(state):.0e}")
         1e-05
-        7e-06
+        9e-06
         0e+00
     """
     return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
+
+
+def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
+    """Is `learning_rate` for each group of leaves that has a rate of its own.
+
+    For `auto`, `auto_muon` and `autotune` the keys are `"matrices"`, `"embeddings"`,
+    `"heads"` and `"vectors"`, and a kind that the tree lacks has 0. For any other
+    optimizer the only key is `"all"`.
+
+    Args:
+        state: A state with one of this package's optimizers anywhere inside.
+
+    Raises:
+        ValueError: If there is none, or more than one.
+
+    Examples:
+        >>> import jax.numpy as jnp, vcftrl
+        >>> optimizer = vcftrl.auto_muon(total_steps=100)
+        >>> params = {"embedding": jnp.ones((5, 2)), "bias": jnp.ones(2)}
+        >>> _, state = optimizer.update(params, optimizer.init(params), params)
+        >>> for kind, rate in vcftrl.learning_rates(state).items():
+        ...     print(f"{kind}: {rate:.0e}")
+        embeddings: 1e-05
+        heads: 0e+00
+        matrices: 0e+00
+        vectors: 1e-05
+    """
+    found = find_state(state, (Reporter,), "a vcftrl optimizer")
+    if hasattr(found, "learning_rates"):
+        return _ask("learning_rates", found)
+    return {"all": _ask("learning_rate", found)}
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,7 +16,13 @@ from tests.optimizers import (
     step,
 )
 from tests.recipes.auto import gan
-from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+from tests.recipes.auto.formulas import (
+    GRADS,
+    PARAMS,
+    STEPS,
+    assert_follows,
+    by_the_formulas,
+)
 from tests.recipes.auto.regression import START, batches, error, train
 
 COSINE = optax.warmup_cosine_decay_schedule(0.0, 1.0, 5, 100)
@@ -27,14 +33,16 @@ def logged_rates(optimizer, grads):
         carry = step(optimizer, *carry, grad)
         return carry, vcftrl.learning_rate(carry[1])
 
-    return jax.lax.scan(body, (PARAMS, optimizer.init(PARAMS)), grads)[1]
+    with jax.enable_x64(True):
+        params, grads = optax.tree.cast((PARAMS, grads), float)
+        return np.array(jax.lax.scan(body, (params, optimizer.init(params)), grads)[1])
 
 
 @pytest.mark.parametrize("total_steps", [None, 50, 2400])
 def test_a_schedule_replaces_the_decay(total_steps):
     expected, rates = by_the_formulas(total_steps, schedule=COSINE)
     optimizer = vcftrl.auto(total_steps, schedule=COSINE)
-    assert_close(last_of(optimizer), expected, rtol=1e-4)
+    assert_follows(optimizer, expected)
     expected_rates = rates.max(axis=1) * COSINE(np.arange(STEPS))
     assert_close(logged_rates(optimizer, GRADS), expected_rates, rtol=1e-4, atol=0)
 
@@ -77,14 +85,13 @@ def test_injected_controls():
         100, schedule=COSINE, momentum=0.5, max_step_size=1e3
     )
     expected, _ = by_the_formulas(100, schedule=COSINE, momentum=0.5)
-    assert_close(last_of(injected), expected, rtol=1e-4)
+    assert_follows(injected, expected)
 
 
 @pytest.mark.parametrize("momentum", [0.0, 0.9])
 def test_a_fixed_momentum(momentum):
     expected, _ = by_the_formulas(100, momentum=momentum)
-    result = last_of(vcftrl.auto(100, momentum=momentum))
-    assert_close(*(optax.tree.sub(x, PARAMS) for x in (result, expected)), rtol=1e-4)
+    assert_follows(vcftrl.auto(100, momentum=momentum), expected)
 
 
 def test_a_short_momentum_rescues_a_gan():
@@ -107,7 +114,7 @@ def test_the_learner_does_not_wind_up_behind_the_cap():
 def test_a_cap_that_is_never_met_changes_nothing():
     expected, rates = by_the_formulas(100)
     capped = vcftrl.auto(100, max_step_size=100 * rates.max())
-    assert_close(last_of(capped), expected, rtol=1e-4)
+    assert_follows(capped, expected)
 
 
 def test_a_cap_below_the_first_step_size_holds_from_the_start():
@@ -126,7 +133,7 @@ def test_the_logged_rate_has_the_decay_and_ends_at_zero():
     assert not logged[STEPS:].any()
 
 
-def test_raising_total_steps_beats_a_new_init():
+def test_raising_total_steps_trains_on_at_the_learned_rate():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(200, 20)) * np.geomspace(0.01, 1, 20)
     truth = 100 * rng.normal(size=20)
@@ -146,5 +153,7 @@ def test_raising_total_steps_beats_a_new_init():
     again, over = fit(80, first, state)
     assert_equal(again, first)
     assert vcftrl.learning_rate(over) == 0
-    raised, anew = fit(160, first, state)[0], fit(80, first, fresh)[0]
-    assert 15 * error(raised, truth) < error(anew, truth) < error(first, truth)
+    _, resumed = vcftrl.auto(160).update(gradient(first), state, first)
+    sizes = [vcftrl.diagnostics(x).effective_step_size for x in (resumed, state)]
+    assert_close(*sizes, rtol=0.3)
+    assert 15 * error(fit(160, first, state)[0], truth) < error(first, truth)

@@ -7,7 +7,6 @@ import optax
 import pytest
 
 import vcftrl
-from benchmarks.harness.auto_switches import CHANGES, AutoSwitches, variant
 from tests.optimizers import (
     assert_close,
     assert_equal,
@@ -18,7 +17,14 @@ from tests.optimizers import (
     replay,
     step,
 )
-from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+from tests.recipes.auto.formulas import (
+    GRADS,
+    PARAMS,
+    STEPS,
+    assert_follows,
+    by_the_formulas,
+    last_of,
+)
 
 horizons = pytest.mark.parametrize("total_steps", [None, 100, 2400])
 
@@ -26,26 +32,10 @@ horizons = pytest.mark.parametrize("total_steps", [None, 100, 2400])
 @horizons
 def test_follows_its_formulas(total_steps):
     expected, rates = by_the_formulas(total_steps)
-    path, state = replay(vcftrl.auto(total_steps), PARAMS, GRADS)
-    assert_close(at(path, -1), expected, rtol=1e-4)
-    assert np.abs(expected["w"] - PARAMS["w"]).min() > 0.1
-    brakes = rates[:, 1] / rates[:, 0]
-    assert (brakes[0], brakes[-1]) == pytest.approx((1, 10))
-
-    report = vcftrl.diagnostics(state)
-    distance = optax.tree.norm(optax.tree.sub(at(path, -1), PARAMS))
-    assert_close(report.distance, distance)
-    assert_close(report.effective_step_size, rates[-1].max(), rtol=1e-4)
+    report = assert_follows(vcftrl.auto(total_steps), expected)
+    assert_close(report.distance, optax.tree.norm(optax.tree.sub(expected, PARAMS)))
+    assert_close(report.effective_step_size, rates[-1].max(), atol=0)
     assert (report.step, report.skipped_steps, report.saturated) == (STEPS, 0, False)
-
-
-def test_the_benchmarks_copy_is_the_same_recipe_until_an_ingredient_goes():
-    run = jax.jit(lambda r: replay.__wrapped__(variant(2400, r), PARAMS, GRADS)[0])
-    shipped, _ = replay(vcftrl.auto(2400), PARAMS, GRADS)
-    assert_close(run(AutoSwitches()), shipped, rtol=1e-4)
-    for recipe in CHANGES.values():
-        with pytest.raises(AssertionError):
-            assert_close(run(recipe), shipped, rtol=1e-4)
 
 
 @horizons
@@ -81,7 +71,7 @@ def test_a_bad_gradient_moves_nothing_and_leaves_no_trace(bad):
     grads["w"] = grads["w"].at[0, 1].set(bad)
     result, after = step(optimizer, params, before, grads)
     assert_equal(result, params)
-    for field in ("bets", "best_bets", "recent_max", "mean_push", "anchor"):
+    for field in ("iterates", "usual_slopes", "recent_max", "mean_grad", "anchor"):
         assert_equal(optax.tree.get(after, field), optax.tree.get(before, field))
     report = vcftrl.diagnostics(before)._replace(step=STEPS + 1, skipped_steps=1)
     assert_equal(vcftrl.diagnostics(after), report)
@@ -157,7 +147,7 @@ def test_params_are_needed_only_for_weight_decay():
     blind = optax.GradientTransformation(
         optimizer.init, lambda g, s, _: optimizer.update(g, s)
     )
-    assert_close(last_of(blind), by_the_formulas(None)[0], rtol=1e-4)
+    assert_follows(blind, by_the_formulas(None)[0])
     with pytest.raises(ValueError, match="weight_decay needs the parameters"):
         vcftrl.auto(weight_decay=0.1).update(grads, state)
 

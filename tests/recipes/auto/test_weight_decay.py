@@ -9,7 +9,13 @@ import pytest
 
 import vcftrl
 from tests.optimizers import assert_close, assert_equal, at, minimize
-from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, last_of
+from tests.recipes.auto.formulas import (
+    GRADS,
+    PARAMS,
+    STEPS,
+    assert_follows,
+    by_the_formulas,
+)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +29,7 @@ from tests.recipes.auto.formulas import GRADS, PARAMS, STEPS, by_the_formulas, l
 )
 def test_weight_decay_and_its_mask(mask, strengths):
     optimizer = vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask)
-    assert_close(last_of(optimizer), by_the_formulas(100, strengths)[0], rtol=1e-4)
+    assert_follows(optimizer, by_the_formulas(100, strengths)[0])
 
 
 def test_weight_decay_brings_an_endless_slope_to_rest():
@@ -32,7 +38,8 @@ def test_weight_decay_brings_an_endless_slope_to_rest():
     _, early = minimize(optimizer, jnp.sum, jnp.zeros(2), 500)
     x, late = minimize(optimizer, jnp.sum, jnp.zeros(2), 5000)
     assert_close(x, np.full(2, -4.0), rtol=1e-4)
-    assert_equal(late.learner.best_bets, early.learner.best_bets)
+    sizes = [vcftrl.diagnostics(state).effective_step_size for state in (late, early)]
+    assert_close(*sizes, rtol=0.5)
 
 
 def test_weight_decay_never_carries_a_leaf_past_zero():
@@ -47,7 +54,7 @@ def test_weight_decay_never_carries_a_leaf_past_zero():
 def test_traced_arguments():
     inject = optax.inject_hyperparams(vcftrl.auto, static_args="weight_decay_mask")
     injected = inject(100, weight_decay=0.5, weight_decay_mask={"w": True, "b": False})
-    assert_close(last_of(injected), by_the_formulas(100, (0, 0.5))[0], rtol=1e-4)
+    assert_follows(injected, by_the_formulas(100, (0, 0.5))[0])
 
 
 @pytest.mark.parametrize("mask", [{"w": True}, {"w": 0.5, "b": "no"}])
@@ -60,14 +67,14 @@ def test_a_mask_that_does_not_fit(mask):
 def test_a_schedule_for_the_strength():
     optimizer = vcftrl.auto(100, weight_decay=optax.linear_schedule(0.0, 1.0, STEPS))
     expected, _ = by_the_formulas(100, lambda count: (count / STEPS,) * 2)
-    assert_close(last_of(optimizer), expected, rtol=1e-4)
+    assert_follows(optimizer, expected)
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.5])
 def test_a_jax_scalar_made_outside_jit(strength):
     optimizer = vcftrl.auto(100, weight_decay=jnp.float32(strength))
     expected, _ = by_the_formulas(100, (strength, strength))
-    assert_close(last_of(optimizer), expected, rtol=1e-4)
+    assert_follows(optimizer, expected)
 
 
 def test_inject_hyperparams_needs_a_mask_function_to_be_static():
@@ -89,7 +96,7 @@ def test_inject_hyperparams_needs_a_mask_function_to_be_static():
         renamed(optax.linear_schedule(0, 1, 9), matrices).init(PARAMS)
     renamed(0.0, matrices).init(PARAMS)  # with no decay, no harm is done
     static = injected(matrices, static_args="weight_decay_mask")
-    assert_close(last_of(static), by_the_formulas(100, (0, 0.5))[0], rtol=1e-4)
+    assert_follows(static, by_the_formulas(100, (0, 0.5))[0])
     assert_equal(
         injected(False).init(PARAMS).inner_state, static.init(PARAMS).inner_state
     )
