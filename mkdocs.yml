@@ -8,6 +8,7 @@ nav:
   - Using it:
       - autotune.md
       - auto.md
+      - learner.md
       - optax.md
       - constraints.md
       - edits.md
