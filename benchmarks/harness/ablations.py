@@ -20,30 +20,31 @@ from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.protocol import Protocol
 from benchmarks.harness.workload import Workload
 
-# Each row's values for constants of `vcftrl._step_size`.
+_LEARNER, _EVIDENCE = "_step_size._learner", "_step_size._evidence"
+# Each row's values for constants of the package.
 CHANGES = {
-    "no optimism": {"_learner._OPTIMISM": 0.0},
+    "no optimism": {(_LEARNER, "_OPTIMISM"): 0.0},
     "a fixed optimism of 0.1": {
-        "_learner._LEAST_OPTIMISM": 0.1,
-        "_learner._MOST_OPTIMISM": 0.1,
-        "_learner._TRUST": math.inf,
+        (_LEARNER, "_LEAST_OPTIMISM"): 0.1,
+        (_LEARNER, "_MOST_OPTIMISM"): 0.1,
+        (_LEARNER, "_TRUST"): math.inf,
     },
-    "optimism that never fades": {"_learner._TRUST": math.inf},
-    "no hold": {"_learner._HOLD": 0.0},
-    "one rate for all kinds": {"_learner.SPREAD": 1.0},
-    "a gain that never falls": {"_learner._LATE_GAIN": math.inf},
-    "no listening after the rise": {"_learner._LATE_GAIN": 1e-6},
-    "votes not clipped": {"_learner._VOTE_CLIP": math.inf},
+    "optimism that never fades": {(_LEARNER, "_TRUST"): math.inf},
+    "weights measured without the rise": {(_EVIDENCE, "_RISE_WEIGHT"): 0.0},
+    "no hold": {(_LEARNER, "_HOLD"): 0.0},
+    "one rate for all kinds": {(_LEARNER, "SPREAD"): 1.0},
+    "a gain that never falls": {(_LEARNER, "_LATE_GAIN"): math.inf},
+    "no listening after the rise": {(_LEARNER, "_LATE_GAIN"): 1e-6},
+    "votes not clipped": {(_LEARNER, "_VOTE_CLIP"): math.inf},
 }
 _NAMES = sorted({name for change in CHANGES.values() for name in change})
 
 
-def _place(name: str) -> tuple[Any, str]:
-    module, constant = name.split(".")
-    return importlib.import_module(f"vcftrl._step_size.{module}"), constant
+def _place(name: tuple[str, str]) -> tuple[Any, str]:
+    return importlib.import_module(f"vcftrl.{name[0]}"), name[1]
 
 
-def switches(change: dict[str, float]) -> tuple[float, ...]:
+def switches(change: dict[tuple[str, str], float]) -> tuple[float, ...]:
     """The value of every constant that some row changes. They are traced."""
     return tuple(float(change.get(name, getattr(*_place(name)))) for name in _NAMES)
 
@@ -82,10 +83,13 @@ def _of(recipe: Method, over: Sequence[Workload]) -> Ablation:
     return Ablation(recipe, rows, over)
 
 
+# Q-learning's seeds differ by more than most rows do.
 _OVER = [
     each
-    for each in (*workloads.QUICK, *workloads.LENGTH)
+    for each in (*workloads.QUICK, *workloads.LENGTH, *workloads.MEDIUM)
     if not (each.is_set_aside or each.spans_decades or each.setting.steps > 10_000)
+    and each.name != "q-learning"
+    and (each not in workloads.MEDIUM or each.name == "minilm-lora")
 ]
 ABLATIONS = _of(recipes.AUTO_MUON, _OVER), _of(recipes.AUTOTUNE, _OVER)
 

@@ -13,9 +13,9 @@ def norm(leaves):
 
 
 class Learner:
-    def __init__(self, start, kinds, total_steps=None, power=1, has_units=False):
+    def __init__(self, start, kinds, total_steps=None, has_units=False):
         self.start, self.kinds = start, np.array(kinds)
-        self.total_steps, self.power, self.has_units = total_steps, power, has_units
+        self.total_steps, self.has_units = total_steps, has_units
         self.theta = np.full(5, 2 * np.log(2 / EPSILON) + 2)
         self.s_squared, self.q = np.full(5, 4.0), np.zeros(5)
         self.usual, self.mean, self.n = np.zeros(5), -np.ones(5), np.zeros(5)
@@ -33,7 +33,7 @@ class Learner:
     def decay(self):
         if self.total_steps is None:
             return (1 + self.done / 100) ** -0.5
-        return max(1 - self.done / self.total_steps, 0) ** self.power
+        return max(1 - self.done / self.total_steps, 0)
 
     def step(self, x, grads, updates, given=None, cap=np.inf):
         """Returns d_t and each leaf's rate."""
@@ -45,7 +45,7 @@ class Learner:
         if self.n[TREE] == 0:
             self.unit = unit
             scales = [min(norm([x]), 3 * norm([x - x.mean()])) for x in self.start]
-            self.weights = np.hypot(scales, [norm([x]) for x in offsets])
+            self.weights = np.hypot(scales, [10**0.5 * norm([x]) for x in offsets])
         self.largest_grad = max(self.largest_grad, norm(grads))
         self.largest_updates = np.maximum(self.largest_updates, lengths)
         usual = self.usual_grad or norm(grads)
@@ -73,8 +73,8 @@ class Learner:
 
             alike = self.kinds == (kind if kind < VECTOR else self.kinds.min())
             walk = 1e-5 * bets[kind] ** 4 * np.linalg.norm(lengths[alike]) / unit
-            walk *= np.sqrt(self.total_steps or 3000)
-            shortfall = np.log(0.55 * np.linalg.norm(self.weights[alike]) / walk)
+            walk *= np.sqrt(self.total_steps or 5000)
+            shortfall = np.log(0.45 * np.linalg.norm(self.weights[alike]) / walk)
             optimism = np.clip(0.35 * shortfall, -0.15, most)
             offset = norm([offsets[i] for i in own])
             is_stalled = self.done * norm([(self.rates * lengths)[own]]) < offset / 2

@@ -78,7 +78,7 @@ _RNG = np.random.default_rng(0)
 _TEACHER = _RNG.normal(size=(8, 16)) / 8**0.5, _RNG.normal(size=(16, 2)) / 4
 _HELD_OUT = _RNG.normal(size=(2048, 10)).astype(np.float32)
 _EXAMPLES = _RNG.normal(size=(2**16, 10)).astype(np.float32)
-_SEEDS = np.arange(3)
+_SEEDS = np.arange(7)
 
 
 def errors(params, draws, change, is_before=False):
@@ -143,7 +143,7 @@ def tuned_adamw(change):
 CHANGES = {
     "none": (Change(), 1.15),
     "late loss": (Change(weighted_from=750), 1.5),
-    "unfrozen body": (Change(body_from=500), 1.3),
+    "unfrozen body": (Change(body_from=500), 1.1),
     "layer norm": (Change(steps=2000, is_normed=True, weight_decay=0.1), 1.3),
     "smaller batch": (Change(batch=2), 1.3),
     "larger batch": (Change(batch=32), 1.3),
@@ -161,7 +161,7 @@ SLOW_FOR_ADAM = CHANGES["smaller batch"][0], CHANGES["smaller loss"][0]
 def test_stays_near_tuned_adamw(recipe, change, limit):
     ours, tuned = median_error(recipe, change), tuned_adamw(change)
     if recipe is RECIPES["autotune"] and change in SLOW_FOR_ADAM:
-        limit = 2
+        limit = 1.5
     assert tuned < 0.05  # predicting 0 gives 0.3
     assert ours < limit * tuned
 

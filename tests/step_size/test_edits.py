@@ -191,7 +191,8 @@ def test_skipped_first_steps_are_no_edit():
     _, state = replay(vcftrl.auto(100), PARAMS, spoiled)
     report = vcftrl.diagnostics(state)
     assert (report.skipped_steps, report.clipped_steps) == (2, 0)
-    assert report.effective_step_size > 1000 * 1e-5
+    unspoiled = vcftrl.diagnostics(replay(vcftrl.auto(100), PARAMS, GRADS)[1])
+    assert report.effective_step_size > unspoiled.effective_step_size / 2 > 100 * 1e-5
 
 
 @every_recipe

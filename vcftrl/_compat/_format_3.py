@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from vcftrl._leaf_kinds import _choice
@@ -27,6 +26,7 @@ ANCHORED = 3  # the mode of a leaf whose buffer held x_0
 _LARGEST_RATE = 1e18
 # Of the steps past a run's peak, in which today's learner would have voted for less.
 _SHARE_FOR_LESS = 0.3
+_SHARE_WHILE_RISING = 0.1  # of ‖x − x_0‖², which those formats did not record then
 
 
 class LearnerState(NamedTuple):
@@ -179,20 +179,20 @@ def _resumed(
     steps_off_peak: jax.Array,
 ) -> _state.RecipeState:
     """Returns a state with no base, in which each kind has its largest step size."""
-    is_member = np.arange(len(Kind), dtype=np.int8)[:, None] == kinds[None]
     sizes = jnp.where(sizes > 0, sizes, _learner.FIRST_SIZE)  # 0 before the first step
-    of_kinds = jnp.max(jnp.where(is_member, sizes[None], 0), axis=1)
+    of_kinds = jnp.max(jnp.where(_evidence.members(kinds), sizes[:, None], 0), axis=0)
     rates = _evidence.of_leaves(kinds, of_kinds)
     of_kinds = jnp.where(of_kinds > 0, of_kinds, jnp.min(rates))
     rounds = jnp.ceil(_SHARE_FOR_LESS * steps_off_peak.astype(sizes.dtype))
     _, fresh = _state.without_base(kinds, path.anchor)
     return fresh._replace(
         learner=_learner.resumed(
-            of_kinds, learner.bettors.step, rounds.astype(jnp.int32)
+            of_kinds[:-1], learner.bettors.step, rounds.astype(jnp.int32)
         ),
         path=path,
         gauges=fresh.gauges._replace(
-            risen_offsets=path.progress.squared_offsets, last_rates=rates
+            risen_offsets=_SHARE_WHILE_RISING * path.progress.squared_offsets,
+            last_rates=rates,
         ),
         last_factor=old.last_factor,
         largest_grad_norm=old.largest_grad_norm,

@@ -14,8 +14,6 @@ from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import refuse_if_retired
 from vcftrl._recipes import _auto_direction, _scaling, _state, _weight_decay
 
-_TRAITS = _scaling.Traits(is_ours=True, decay_power=0.5)
-
 
 class AutoRecipeState(_state.RecipeState):
     """The state of `auto`, which reports its largest step size and its largest G."""
@@ -64,9 +62,9 @@ def auto(
     from where the parameters really are.
 
     Args:
-        total_steps: T, the number of updates in the run, for
-            $d_t = \sqrt{1 - (t - 1)/T}$. Later updates are zero. `None` gives
-            $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for a run that may stop at any time.
+        total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
+            Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for
+            a run that may stop at any time.
         weight_decay: λ, or an Optax schedule for it, decoupled as in AdamW. Unless it
             is a concrete 0, `update` needs `params`.
         weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
@@ -120,7 +118,7 @@ def auto(
             weight_decay, weight_decay_mask, state, params
         )
         return _scaling.update(
-            base, _TRAITS, settings, strengths, updates, state, params, {}
+            base, settings, strengths, updates, state, params, {}, is_ours=True
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -12,8 +12,6 @@ from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import refuse_if_retired
 from vcftrl._recipes import _muon_direction, _scaling, _state, _weight_decay
 
-_TRAITS = _scaling.Traits(is_ours=True)
-
 
 def auto_muon(
     total_steps: ArrayLike | None = None,
@@ -116,7 +114,7 @@ def auto_muon(
         )
         base = _muon_direction.direction(axes, moments.is_marked())
         return _scaling.update(
-            base, _TRAITS, settings, strengths, updates, state, params, {}
+            base, settings, strengths, updates, state, params, {}, is_ours=True
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

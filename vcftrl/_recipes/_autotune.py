@@ -11,8 +11,6 @@ from vcftrl._numerics import _arguments, _leaves, _search
 from vcftrl._numerics._report import refuse_if_retired
 from vcftrl._recipes import _scaling, _state
 
-_TRAITS = _scaling.Traits(is_ours=False)
-
 
 def _warn_if_schedule_free(state: optax.OptState) -> None:
     if _search.contains(state, (optax.contrib.ScheduleFreeState,)):
@@ -103,7 +101,7 @@ def autotune(
     ) -> tuple[optax.Updates, _state.RecipeState]:
         refuse_if_retired(state)
         return _scaling.update(
-            base, _TRAITS, settings, None, updates, state, params, extra_args
+            base, settings, None, updates, state, params, extra_args, is_ours=False
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

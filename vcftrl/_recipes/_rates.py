@@ -33,8 +33,11 @@ def learn(
     timing: _annealing.Timing,
     max_rate: ArrayLike | None,
     has_units: bool,
-) -> RecipeState:
-    """Plays the learner's round. A base that `has_units` may take steps of any size."""
+) -> tuple[jax.Array, RecipeState]:
+    """Plays the learner's round, and returns each leaf's rate for this step.
+
+    A base that `has_units` may take steps of any size.
+    """
     samples = state.step - state.idle_steps
     state, unit = _gauged(state, reading, samples), jnp.ones_like(state.unit)
     if has_units:
@@ -47,7 +50,9 @@ def learn(
     learner = _learner.update(state.learner, evidence, timing.horizon, timing.pace, cap)
     sizes = _learner.step_sizes(learner, cap)
     rates = jnp.minimum(_evidence.of_leaves(kinds, sizes) / unit, max_rate)
-    return state._replace(
+    limits = _evidence.warm_up(measures, timing.horizon) / unit
+    is_rising = state.learner.is_rising
+    return jnp.where(is_rising, rates, jnp.minimum(rates, limits)), state._replace(
         learner=learner,
         gauges=state.gauges._replace(last_rates=rates),
         met_ceiling=state.met_ceiling | (sizes[-1] > _learner.LARGEST_SIZE / 2),
@@ -99,11 +104,13 @@ def _measures(
     return _evidence.Measures(
         slopes=reading.slopes,
         squared_offsets=reading.squared_offsets,
-        squared_weights=jnp.square(path.start_scales) + gauges.risen_offsets,
+        start_scales=path.start_scales,
+        risen_offsets=gauges.risen_offsets,
         update_norms=reading.verdict.stretch * norms / unit,
         step_sizes=gauges.last_rates * unit,
         reaches=reaches / unit,
-        start_sizes=path.start_norms / _blocks.root_sizes(path.anchor),
+        start_norms=path.start_norms,
+        root_sizes=_blocks.root_sizes(path.anchor),
         last_bits=reading.last_bits,
         is_refused=reading.verdict.is_refused,
         was_sent=(path.progress.last_asked != 0) & (reading.grad_norm > 0),

@@ -29,18 +29,6 @@ class Settings(NamedTuple):
             _arguments.check_positive("max_step_size", self.max_step_size, ", or None")
 
 
-class Traits(NamedTuple):
-    """What a recipe knows of its base.
-
-    One of ours goes downhill by about 1 at most, takes `kept_share`, and skips a bad
-    gradient itself, so it can overwrite its state in place. Any other is shown the
-    clipped gradient, and its old state is held until its update proves finite.
-    """
-
-    is_ours: bool
-    decay_power: float = 1.0
-
-
 class _Inputs(NamedTuple):
     """A step's gradient and parameters in working form."""
 
@@ -65,15 +53,21 @@ def decay_strengths(
 
 def update(
     base: optax.GradientTransformationExtraArgs,
-    traits: Traits,
     settings: Settings,
     strengths: Tree | None,
     grads: Tree,
     state: RecipeState,
     params: Tree,
     extra_args: dict[str, Any],
+    *,
+    is_ours: bool,
 ) -> tuple[Tree, RecipeState]:
-    """Takes a step. `strengths` are those of any weight decay beside the base's."""
+    """Takes a step. `strengths` are those of any weight decay beside the base's.
+
+    A base that `is_ours` goes downhill by about 1 at most, takes `kept_share`, and
+    skips a bad gradient itself, so it can overwrite its state in place. Any other sees
+    the clipped gradient, and its old state is held until its update proves finite.
+    """
     like = state.path.anchor
     params = _leaves.optimized_if_any(params, like)
     factor = _arguments.evaluate(settings.schedule, state.step)
@@ -82,13 +76,13 @@ def update(
     )
     inputs = _prepare(grads, params, like, state.usual_grad_norm)
     # Outside our jitted halves, since extra arguments need not be arrays.
-    if traits.is_ours:
+    if is_ours:
         share = inputs.share_once_begun
         proposal = base.update(inputs.grads, state.base_state, None, kept_share=share)
     else:
         shown = inputs.clipped_grads
         proposal = base.update(shown, state.base_state, inputs.points, **extra_args)
-    return _settle(traits, settings, strengths, inputs, proposal, grads, state, params)
+    return _settle(is_ours, settings, strengths, inputs, proposal, grads, state, params)
 
 
 @jax.jit
@@ -106,7 +100,7 @@ def _prepare(grads: Tree, params: Tree, like: Tree, usual_norm: jax.Array) -> _I
 
 @functools.partial(jax.jit, static_argnums=0)
 def _settle(
-    traits: Traits,
+    is_ours: bool,
     settings: Settings,
     strengths: Tree | None,
     inputs: _Inputs,
@@ -123,7 +117,7 @@ def _settle(
     path = _displacement.suited_to(state.path, inputs.points)
 
     norms, live = _blocks.norms("leaf", pulled), inputs.is_good
-    if not traits.is_ours:
+    if not is_ours:
         live &= jnp.isfinite(jnp.sum(norms * norms))
     slopes, outward, squared_offsets = _displacement.products(
         path, inputs.points, inputs.grads, pulled
@@ -133,9 +127,7 @@ def _settle(
 
     done = state.step.astype(norms.dtype)
     idle = state.idle_steps.astype(norms.dtype)
-    timing = _annealing.timing(
-        settings.total_steps, settings.schedule, done, idle, traits.decay_power
-    )
+    timing = _annealing.timing(settings.total_steps, settings.schedule, done, idle)
     last_bits = _last_bits(params, path.start_norms)
     progress, verdict = _progress.update(
         path.progress, squared_offsets, last_bits, done
@@ -144,13 +136,13 @@ def _settle(
         inputs.grad_norm, slopes, squared_offsets, norms, last_bits, verdict
     )
     is_early, state = state.learner.is_rising, state._replace(path=path)
-    state = _rates.learn(
-        state, reading, timing, settings.max_step_size, has_units=not traits.is_ours
+    rates, state = _rates.learn(
+        state, reading, timing, settings.max_step_size, has_units=not is_ours
     )
 
-    decayed = jnp.where(live, timing.factor * state.gauges.last_rates, 0)
-    rates = _blocks.spread("leaf", decayed, like)
-    move = jax.tree.map(_move, rates, _zero_unless(live, direction), pulls)
+    decayed = jnp.where(live, timing.factor * rates, 0)
+    spread = _blocks.spread("leaf", decayed, like)
+    move = jax.tree.map(_move, spread, _zero_unless(live, direction), pulls)
     coarse, met_ceiling = _rounding.coarse(params, grads), state.met_ceiling
     largest_finite = _leaves.largest_finite((grads, like, coarse))
     if largest_finite < _learner.LARGEST_SIZE:  # too narrow for that limit
@@ -159,8 +151,10 @@ def _settle(
         met_ceiling |= met
 
     base_state, uphill_lead = proposal[1], state.uphill_lead
-    if not traits.is_ours:
-        base_state = optax.tree.where(live, base_state, state.base_state)
+    if not is_ours:
+        # Zeros before the first gradient would spoil a bias correction such as Adam's.
+        has_begun = state.largest_grad_norm > 0
+        base_state = optax.tree.where(live & has_begun, base_state, state.base_state)
         # Only the first steps tell: later ones may climb against weight decay.
         climb = jnp.sum(_blocks.dots(inputs.grads, direction))
         uphill_lead += jnp.sign(jnp.where(live & is_early, climb, 0))

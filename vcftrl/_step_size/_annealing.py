@@ -13,7 +13,7 @@ from vcftrl._numerics._arguments import as_real
 # Chosen on the benchmark's design workloads.
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 _OPEN_HORIZON = 300  # and the learner bets as in a run of this many,
-_OPEN_WALK = 3000  # with the random walk of a run of this many
+_OPEN_WALK = 5000  # with the random walk of a run of this many
 
 
 class Timing(NamedTuple):
@@ -43,11 +43,10 @@ def timing(
     given: ArrayLike | None,
     done: jax.Array,
     idle: jax.Array,
-    power: float,
 ) -> Timing:
     """Times the step after `done` others, of which the first `idle` had no slope.
 
-    The factor is the one `given`, or else a power of the share of the run that remains.
+    The factor is the one `given`, or else the share of the run that remains.
     """
     if total_steps is None:
         usual = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
@@ -56,9 +55,9 @@ def timing(
     else:
         total = as_real(total_steps, done.dtype)
         # Dividing `done` by `total` could round to just below 1 at the end.
-        usual = (jnp.maximum(total - done, 0) / total) ** power
+        usual = jnp.maximum(total - done, 0) / total
         horizon = jnp.maximum(total - idle, 1)
-        walk = jnp.sqrt(horizon) * (horizon / total) ** power
+        walk = jnp.sqrt(horizon) * horizon / total
     factor = usual
     if given is not None:
         factor = as_real(given, done.dtype)

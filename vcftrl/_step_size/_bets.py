@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from vcftrl._numerics import _leaves
 from vcftrl._paper._algorithm1 import vcftrl
 
 _INITIAL_SCALE = 1e-10  # ε; far enough below any bet for θ to stay in that branch
@@ -37,5 +38,7 @@ def update(state: BetsState, gradients: jax.Array, excess: jax.Array) -> BetsSta
 
     Otherwise a bet would wind up behind its limit, and answer late when slopes turn.
     """
-    moves, bettors = _ALGORITHM_1.update(gradients + 2 * excess, state.bettors)
+    # XLA would otherwise work the votes out again for each of the algorithm's sums.
+    gradients = _leaves.computed_once(gradients + 2 * excess)
+    moves, bettors = _ALGORITHM_1.update(gradients, state.bettors)
     return BetsState(bettors, state.iterates + moves)

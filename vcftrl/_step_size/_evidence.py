@@ -6,15 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vcftrl._leaf_kinds._kinds import Kind
+from vcftrl._numerics import _blocks
 from vcftrl._step_size._learner import Evidence
 
-KINDS = 4  # vectors are the last
+_TREE = len(Kind)  # the index of its entry
 
+# Where the start is far too small, only the rise shows how large the weights must be.
+_RISE_WEIGHT = 10
 _LONGEST_STEP = 0.5  # of the offset; a longer one is being undone or refused
 _SHORTEST_STEP = 0.5  # of the offset, over the number of steps so far
 _PROBE_SHARE = 1 / 32  # of a leaf's typical entry, which spans an 8-bit grid
 _LEAST_PROBE = 3e-3  # for parameters that start near 0
 _LARGEST_PROBE = 0.03  # once some have moved
+_WARM_UP = 2  # times the offset, over √T
 
 
 class Measures(NamedTuple):
@@ -22,11 +27,13 @@ class Measures(NamedTuple):
 
     slopes: jax.Array  # ⟨g, x − x_0⟩
     squared_offsets: jax.Array
-    squared_weights: jax.Array  # where the step size stopped rising
+    start_scales: jax.Array  # about ‖x_0‖
+    risen_offsets: jax.Array  # ‖x − x_0‖² when the step size stopped rising
     update_norms: jax.Array
     step_sizes: jax.Array  # the latest
     reaches: jax.Array  # the updates' norms, had weight decay cancelled none of them
-    start_sizes: jax.Array  # the root mean square of x_0
+    start_norms: jax.Array
+    root_sizes: jax.Array  # √n, for n coordinates
     last_bits: jax.Array  # the norm of a change of x by one last bit
     is_refused: jax.Array
     was_sent: jax.Array  # whether the latest update was not 0
@@ -36,9 +43,7 @@ def weigh(
     kinds: jax.Array, leaves: Measures, walk: jax.Array, done: jax.Array
 ) -> Evidence:
     """Sums over each kind, and over the tree. Leaves with no slope have no say."""
-    # Weights that are large, or on a grid, look stuck until a step spans their gaps.
-    probe = jnp.maximum(_PROBE_SHARE * jnp.max(leaves.start_sizes), _LEAST_PROBE)
-    step_size = jnp.min(leaves.step_sizes)
+    probe, step_size = jnp.max(_probes(leaves)), jnp.min(leaves.step_sizes)
     is_probing = step_size < jnp.minimum(probe, _LARGEST_PROBE)
     is_stuck = jnp.all(leaves.squared_offsets == 0) & jnp.any(leaves.was_sent)
     # A refused leaf cannot ask for larger steps, but it can still warn against them.
@@ -46,45 +51,71 @@ def weigh(
         leaves.is_refused & ~is_probing, leaves.slopes > 0, leaves.slopes != 0
     )
 
-    groups = np.arange(KINDS + 1, dtype=np.int8)[:, None]
-    is_member = (groups == kinds[None]) | (groups == KINDS)
     terms = jnp.stack(
         [
             leaves.slopes,
             leaves.squared_offsets,
             jnp.square(2 * leaves.last_bits),  # an offset that rounding may hide
-            leaves.squared_weights,
+            jnp.square(leaves.start_scales) + _RISE_WEIGHT * leaves.risen_offsets,
             jnp.square(leaves.update_norms),
             jnp.square(leaves.step_sizes * leaves.update_norms),
             jnp.square(leaves.step_sizes * leaves.reaches),
         ]
     )
-    counts = (is_member & is_heard[None])[None]
-    slopes, offsets, hidden, weights, updates, steps, reaches = jnp.sum(
-        jnp.where(counts, terms[:, None], 0), axis=2
+    # In a product, a term that overflowed would make the other kinds' sums NaN.
+    terms = jnp.where(is_heard[None], jnp.nan_to_num(terms), 0)
+    groups = np.arange(_TREE + 1, dtype=np.int8)
+    slopes, offsets, hidden, weights, updates, steps, reaches = _product(
+        terms, members(kinds) | (groups == _TREE)[None]
     )
 
     # Biases start at 0 and norms at 1, and embeddings would outweigh all else. So
     # vectors and the whole tree take their scale from the first kind that is heard.
     log_walks = jnp.log(walk) + (_log(updates) - _log(weights)) / 2
-    is_first = np.arange(KINDS + 1, dtype=np.int32) == jax.lax.argmax(
-        slopes != 0, 0, jnp.int32
-    )
-    borrowed = jnp.sum(jnp.where(is_first, log_walks, 0))
+    borrowed = log_walks[Kind.VECTOR.value]
+    for kind in reversed(range(Kind.VECTOR.value)):
+        borrowed = jnp.where(slopes[kind] != 0, log_walks[kind], borrowed)
 
     return Evidence(
         slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
-        log_walks=jnp.where(groups[:, 0] < KINDS - 1, log_walks, borrowed),
+        log_walks=jnp.where(groups < Kind.VECTOR.value, log_walks, borrowed),
         is_stalled=steps * done * done < _SHORTEST_STEP**2 * offsets,
         may_rise=is_probing | (reaches < _LONGEST_STEP**2 * (offsets + hidden)),
         must_rise=is_stuck & (step_size < probe),
     )
 
 
+def warm_up(leaves: Measures, horizon: jax.Array) -> jax.Array:
+    """Returns a limit on the step size of each leaf that sat out the rise.
+
+    It grows with the leaf's offset, so a leaf that is unfrozen has a rise of its own.
+    """
+    longest = _probes(leaves) * leaves.root_sizes
+    longest += _WARM_UP * _blocks.root(leaves.squared_offsets / horizon)
+    is_late = (leaves.risen_offsets == 0) & (leaves.update_norms > 0)
+    limits = longest / jnp.where(is_late, leaves.update_norms, 1)
+    return jnp.where(is_late, limits, jnp.inf)
+
+
+def _probes(leaves: Measures) -> jax.Array:
+    """Weights that are large, or on a grid, look stuck until steps are this large."""
+    typical = leaves.start_norms / leaves.root_sizes
+    return jnp.maximum(_PROBE_SHARE * typical, _LEAST_PROBE)
+
+
 def of_leaves(kinds: jax.Array, values: jax.Array) -> jax.Array:
     """Returns for each leaf its kind's value. A gather would need a sharding."""
-    is_member = np.arange(len(values), dtype=np.int8)[:, None] == kinds[None]
-    return jnp.sum(jnp.where(is_member, values[:, None], 0), axis=0)
+    return _product(values, members(kinds).T)
+
+
+def members(kinds: jax.Array) -> jax.Array:
+    """Returns a row for each leaf, true for its kind, with a column for each bet."""
+    return kinds[:, None] == np.arange(_TREE + 1, dtype=np.int8)[None]
+
+
+def _product(values: jax.Array, mask: jax.Array) -> jax.Array:
+    # Under `vmap`, many times faster than a masked sum.
+    return jnp.dot(values, mask.astype(values.dtype), precision="highest")
 
 
 def _log(values: jax.Array) -> jax.Array:

@@ -24,12 +24,12 @@ _SLOPE_WINDOW = 20
 _SLOPE_CLIP = 10  # times the usual slope, in its average
 _VOTE_WINDOW = 10
 _VOTE_CLIP = 2
-_USUAL_WALK = 0.55  # of the weights' norm
+_USUAL_WALK = 0.45  # of the weights' norm
 _OPTIMISM = 0.35  # for each factor of e by which the walk falls short of that
 _LEAST_OPTIMISM, _MOST_OPTIMISM = -0.15, 0.7
 _HOLD = 1.0  # at which a vote that is always 1 changes nothing
 _TRUST = 500  # steps, after which the most fades as 1/√t
-_FIRST_GAIN, _LARGEST_GAIN = 1.0, 0.15  # the first is divided by √T
+_LARGEST_GAIN = 0.15  # the first is otherwise 1/√T
 _LATE_GAIN = 0.75  # divided by the number of rounds that voted for less
 
 
@@ -103,7 +103,7 @@ def update(
 
     # Slopes turn positive below the best step size, and are often too noisy to tell.
     logs, excess = _log_bets(state, cap)
-    shortfall = math.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
+    shortfall = jnp.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
     most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + state.step.astype(votes.dtype) / _TRUST)
     optimism = jnp.minimum(jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM), most)
     # A slope that is always positive speaks of past steps, which no fall will undo. If
@@ -113,7 +113,7 @@ def update(
     votes = jnp.where(evidence.may_rise, votes, jnp.abs(votes))
     votes = jnp.where(evidence.must_rise, -_VOTE_CLIP, jnp.where(is_heard, votes, 0))
 
-    first_gain = jnp.minimum(_FIRST_GAIN * jax.lax.rsqrt(horizon), _LARGEST_GAIN)
+    first_gain = jnp.minimum(jax.lax.rsqrt(horizon), _LARGEST_GAIN)
     rounds = state.rounds_for_less
     gains = pace / (1 / first_gain + rounds.astype(votes.dtype) / _LATE_GAIN)
     is_for_less = is_heard & (means > optimism) & ~evidence.is_stalled

@@ -26,7 +26,7 @@ def by_the_formulas(total_steps, strengths=(0, 0), schedule=None, momentum=None)
     start = [np.asarray(leaf, float) for leaf in jax.tree.leaves(PARAMS)]
     x = [leaf.copy() for leaf in start]
     bounds, momenta = [0, 0], [0, 0]
-    learner, history = Learner(start, [VECTOR, HEAD], total_steps, power=0.5), []
+    learner, history = Learner(start, [VECTOR, HEAD], total_steps), []
     for t in range(1, STEPS + 1):
         grads = [np.asarray(leaf[t - 1], float) for leaf in jax.tree.leaves(GRADS)]
         strengths, directions = strengths_at(t - 1), []

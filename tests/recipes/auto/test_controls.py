@@ -126,7 +126,7 @@ def test_a_cap_below_the_first_step_size_holds_from_the_start():
 def test_the_logged_rate_has_the_decay_and_ends_at_zero():
     total_steps = STEPS
     _, rates = by_the_formulas(total_steps)
-    expected = rates.max(axis=1) * np.sqrt(1 - np.arange(STEPS) / total_steps)
+    expected = rates.max(axis=1) * (1 - np.arange(STEPS) / total_steps)
     twice = jax.tree.map(lambda g: jnp.concatenate([g, g]), GRADS)
     logged = logged_rates(vcftrl.auto(total_steps), twice)
     assert_close(logged[:STEPS], expected, rtol=1e-4, atol=0)

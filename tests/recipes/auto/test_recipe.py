@@ -41,7 +41,7 @@ def test_follows_its_formulas(total_steps):
 @horizons
 def test_the_scale_of_the_loss_does_not_matter(total_steps):
     optimizer = vcftrl.auto(total_steps, weight_decay=0.1)
-    for scale in (1e-12, 1e-6, 1e6, 1e12):
+    for scale in (2.0**-40, 2.0**-20, 2.0**20, 2.0**40):  # which round nothing
         scaled = optax.tree.scale(scale, GRADS)
         assert_close(last_of(optimizer, grads=scaled), last_of(optimizer), rtol=1e-4)
 
