@@ -58,6 +58,10 @@ def _muon_on_every_kernel(total_steps, weight_decay):
     return vcftrl.auto_muon(total_steps, weight_decay=weight_decay, matrices=True)
 
 
+def _kron_on_every_kernel(total_steps, weight_decay):
+    return vcftrl.auto_kron(total_steps, weight_decay=weight_decay, matrices=True)
+
+
 def _clip_matrices(params):
     def clip(x):
         return jnp.clip(x, -1, 1) if x.ndim > 1 and not jnp.iscomplexobj(x) else x
@@ -82,6 +86,9 @@ ROWS = {
     "autotune": Row(_tuned_rmsprop, {"total_steps": 2048.0}),
     "auto_muon": Row(
         _muon_on_every_kernel, {"total_steps": 2048.0, "weight_decay": 0.0}
+    ),
+    "auto_kron": Row(
+        _kron_on_every_kernel, {"total_steps": 2048.0, "weight_decay": 0.0}
     ),
     "constrained": Row(_boxed, {"alpha": 0.5625}),
 }

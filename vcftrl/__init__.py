@@ -11,6 +11,7 @@ from vcftrl._leaf_kinds._choice import matrix_axes
 from vcftrl._paper._algorithm1 import vcftrl
 from vcftrl._paper._algorithm2 import rescaled_ftrl
 from vcftrl._recipes._auto import auto
+from vcftrl._recipes._auto_kron import auto_kron
 from vcftrl._recipes._auto_muon import auto_muon
 from vcftrl._recipes._autotune import autotune
 from vcftrl._wrappers._averaging import averaged_params, track_average
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Diagnostics",
     "auto",
+    "auto_kron",
     "auto_muon",
     "autotune",
     "averaged_params",

@@ -22,6 +22,7 @@ class Tier(NamedTuple):
 
 METHODS = (
     *rivals.TUNED,
+    recipes.AUTO_KRON,
     recipes.AUTO_MUON,
     recipes.AUTOTUNE,
     recipes.AUTO,
@@ -33,11 +34,12 @@ _ON_SMALL_TASKS = (
     rivals.PLAIN_SCHEDULE_FREE,
     recipes.AUTO,
     recipes.OPEN_AUTO,
+    recipes.AUTO_KRON,
     recipes.AUTO_MUON,
     recipes.PLAIN_AUTOTUNE,
     rivals.PLAIN_PRODIGY,
 )
-_AT_FULL_SIZE = rivals.ADAMW, rivals.MUON, recipes.AUTO_MUON, recipes.AUTOTUNE
+_AT_FULL_SIZE = rivals.ADAMW, rivals.MUON, recipes.AUTO_KRON, recipes.AUTO_MUON
 
 TIERS = {
     "quick": Tier(workloads.QUICK, METHODS),
@@ -58,7 +60,8 @@ SCHEDULE_FREE_GRIDS = tuple(
     each for each in DESIGN if each in workloads.QUICK or each in workloads.FLAX
 )
 # Steps and seconds to the first one's score are measured for the others.
-TIMED = *rivals.TUNED, recipes.AUTO_MUON
+RACED = *rivals.TUNED, recipes.AUTO_KRON
+TIMED = *RACED, recipes.AUTO_MUON
 
 
 def tier_of(workload: Workload) -> Tier:
@@ -102,8 +105,8 @@ def _ours(bench: Protocol, are_set_aside: bool = False) -> None:
 
 def _costs(bench: Protocol) -> None:
     if bench.runs.workload in DESIGN:
-        for method in TIMED[1:]:
-            bench.steps_to_match(method, TIMED[0])
+        for method in RACED[1:]:
+            bench.steps_to_match(method, RACED[0])
         bench.seconds(TIMED)
 
 

@@ -29,6 +29,7 @@ def _bare(recipe: Callable, has_horizon: bool) -> Method:
     return _ours(f"{recipe.__name__}({'total_steps' * has_horizon})", build)
 
 
+AUTO_KRON = _bare(vcftrl.auto_kron, True)
 AUTO_MUON, OPEN_MUON = _bare(vcftrl.auto_muon, True), _bare(vcftrl.auto_muon, False)
 AUTO, OPEN_AUTO = _bare(vcftrl.auto, True), _bare(vcftrl.auto, False)
 # Each base is the tuned rival's, with rate 1 in place of its schedule.
@@ -40,4 +41,4 @@ PLAIN_AUTOTUNE = _ours(
     "autotune(plain adam, total_steps)",
     lambda steps, _: vcftrl.autotune(optax.adam(1.0), steps),
 )
-OURS = AUTO_MUON, OPEN_MUON, AUTOTUNE, PLAIN_AUTOTUNE, AUTO, OPEN_AUTO
+OURS = AUTO_KRON, AUTO_MUON, OPEN_MUON, AUTOTUNE, PLAIN_AUTOTUNE, AUTO, OPEN_AUTO

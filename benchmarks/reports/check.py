@@ -13,6 +13,7 @@ from benchmarks.workloads.pretrained import agreement
 _REPEATED = {
     "digits-mlp": (recipes.AUTO, rivals.PLAIN_ADAM),
     "stream-1k": (recipes.AUTO_MUON, recipes.AUTOTUNE, *rivals.TUNED),
+    "lstm": (recipes.AUTO_KRON,),
 }
 _TOLERANCE = 0.03
 

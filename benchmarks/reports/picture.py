@@ -15,7 +15,7 @@ from benchmarks.reports.tables import ERRORS, LOSSES
 
 # Okabe and Ito's colour-blind safe palette, with shapes as a second cue.
 _STYLES = {
-    recipes.AUTO_MUON: {"color": "#D55E00", "marker": "o", "zorder": 3},
+    recipes.AUTO_KRON: {"color": "#D55E00", "marker": "o", "zorder": 3},
     rivals.MUON: {"color": "black", "marker": "_", "markersize": 22},
     rivals.FIXED_MUON: {"color": "#0072B2", "marker": "s", "fillstyle": "none"},
     rivals.PRODIGY: {"color": "#009E73", "marker": "^", "fillstyle": "none"},

@@ -16,8 +16,13 @@ from benchmarks.reports.markdown import MISSING, cell, label, ratio, table
 
 LOSSES = [each for each in plan.DESIGN if not each.spans_decades]
 ERRORS = [each for each in plan.DESIGN if each.spans_decades]
-# Each of our recipes, with the tuned rival that takes the same direction.
-PAIRS = (recipes.AUTO_MUON, rivals.MUON), (recipes.AUTOTUNE, rivals.ADAMW)
+# Each of our recipes, with the tuned rivals whose directions are nearest.
+PAIRS = (
+    (recipes.AUTO_KRON, rivals.MUON),
+    (recipes.AUTO_KRON, rivals.SOAP),
+    (recipes.AUTO_MUON, rivals.MUON),
+    (recipes.AUTOTUNE, rivals.ADAMW),
+)
 # Losses are saved to five digits, which cannot resolve a smaller gap.
 _SMALLEST_GAP = 1e-4
 
@@ -38,9 +43,15 @@ def _summary(of: Callable[[Workload], float]) -> list[str]:
 
 def _headline() -> str:
     def row(method: Method) -> list[str]:
-        return [label(method), *_summary(lambda each: saved.to_best(each, method))]
+        losses = _summary(lambda each: saved.to_best(each, method))
+        is_raced = method in plan.RACED[1:]
+        return [label(method), *losses, cell(wins, method) if is_raced else ""]
+
+    def wins(method: Method) -> str:
+        return str(sum(_cost(each, method)[1] < 1 for each in plan.DESIGN))
 
     header = ["method", "mean", "worst", *(each.name for each in ERRORS)]
+    header.append(f"faster than AdamW, of {len(plan.DESIGN)}")
     return table(header, map(row, plan.METHODS))
 
 
@@ -62,32 +73,44 @@ def _against_own_base() -> str:
         return middle if low == high else f"{middle} ({low}–{high})"
 
     def row(workload: Workload) -> list[str]:
-        costs = (cell(_cost, workload, method) for method in plan.TIMED[1:])
-        return [workload.name, *(cell(text, workload, *p) for p in PAIRS), *costs]
+        return [workload.name, *(cell(text, workload, *pair) for pair in PAIRS)]
 
     def summary(name: str, show: Callable) -> list[str]:
         cells = (cell(show, lambda w, p=p: saved.ratio(w, *p), LOSSES) for p in PAIRS)
-        return [f"**{name}**", *cells, *[""] * len(plan.TIMED[1:])]
+        return [f"**{name}**", *cells]
 
-    def short(method: Method) -> str:
-        return f"`{method.name.split('(')[0]}`" if method.knobs else method.name
-
-    header = [f"{short(method)} ÷ {rival.name}" for method, rival in PAIRS]
-    header += [f"cost of {short(method)}" for method in plan.TIMED[1:]]
+    header = [f"{_short(method)} ÷ {rival.name}" for method, rival in PAIRS]
     rows = [*map(row, LOSSES), summary("mean", _mean), summary("worst", _worst)]
-    return table(
-        ["workload", *header], [*rows, *map(row, (*ERRORS, *workloads.FULL_SIZE))]
-    )
+    return table(["workload", *header], [*rows, *map(row, ERRORS)])
 
 
-def _cost(workload: Workload, method: Method) -> str:
-    bench, rival = saved.bench(workload), plan.TIMED[0]
+def _short(method: Method) -> str:
+    return f"`{method.name.split('(')[0]}`" if method.knobs else method.name
+
+
+def _cost(workload: Workload, method: Method) -> tuple[float, float]:
+    """The steps and seconds to tuned AdamW's score, as shares of its own."""
+    bench, rival = saved.bench(workload), plan.RACED[0]
     seconds, share = bench.seconds(plan.TIMED), bench.steps_to_match(method, rival)
-    if share == math.inf:
-        return ">1"
-    bound = "≤" * (share == SHARES[0])
-    time = share * seconds[method.name] / seconds[rival.name]
-    return f"{bound}{share:.2f}; {bound}{time:.2f}"
+    return share, share * seconds[method.name] / seconds[rival.name]
+
+
+def _costs() -> str:
+    def text(workload: Workload, method: Method) -> str:
+        share, time = _cost(workload, method)
+        bound = "≤" * (share == SHARES[0])
+        return ">1" if share == math.inf else f"{bound}{share:.2f}; {bound}{time:.2f}"
+
+    def step_time(workload: Workload) -> str:
+        seconds = saved.bench(workload).seconds(plan.TIMED)
+        return ratio(seconds[recipes.AUTO_KRON.name] / seconds[recipes.AUTO_MUON.name])
+
+    def row(workload: Workload) -> list[str]:
+        costs = (cell(text, workload, method) for method in plan.RACED[1:])
+        return [workload.name, *costs, cell(step_time, workload)]
+
+    header = ["workload", *map(_short, plan.RACED[1:]), "a step, ÷ `auto_muon`'s"]
+    return table(header, map(row, plan.DESIGN))
 
 
 def _set_aside() -> str:
@@ -178,6 +201,7 @@ def every_table() -> dict[str, str]:
         "headline": _headline(),
         "by-workload": _by_workload(),
         "own-base": _against_own_base(),
+        "costs": _costs(),
         "set-aside": _set_aside(),
         "small": _small(),
         "workloads": _workloads(),

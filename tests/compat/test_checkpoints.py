@@ -14,7 +14,7 @@ from tests.optimizers import assert_close, every_optimizer
 from tests.pages import ROOT
 
 FORMATS = sorted((Path(__file__).parent / "saved_states").glob("format-*"))
-RECIPES = {"auto", "auto-no-horizon", "autotune", "auto_muon"}
+RECIPES = {"auto", "auto-no-horizon", "autotune", "auto_muon", "auto_kron"}
 
 
 def endings(path):
@@ -38,6 +38,8 @@ def test_released_states_still_open(folder):
         if name in RECIPES:  # whose trajectories are not promised
             steps = [x["diagnostics"]["step"] for x in (ending, expected[name])]
             assert steps == [20, 20]
+            halfway = vcftrl.diagnostics(saved["state"]).distance
+            assert ending["diagnostics"]["distance"] > 1.5 * halfway > 0
         else:
             assert_close(ending, expected[name], rtol=1e-4)
 

@@ -73,6 +73,7 @@ OPTIMIZERS = (
     | checkpointing.OPTIMIZERS
     | {name: optimizer for name, (optimizer, _) in MISSORTED.items()}
 )
+del OPTIMIZERS["auto_kron"]  # which has no earlier format
 
 
 def fresh(name):

@@ -29,6 +29,7 @@ BUDGETS = {
     "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),
     "auto": (vcftrl.auto(100), "float32", 1),
     "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 1),
+    "auto_kron": (vcftrl.auto_kron(100, matrices=True), "float32", 4),
     "autotune": (vcftrl.autotune(optax.adam(1.0), 100), "float32", 3),
 }
 

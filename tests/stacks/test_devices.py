@@ -37,6 +37,8 @@ def assert_sharded_like(state, params):
     checked = 0
     for path, leaf in jax.tree.leaves_with_path(state):
         param = params.get(getattr(path[-1], "key", None))
+        if jax.tree_util.GetAttrKey("factors") in path:
+            continue  # which have shapes of their own
         if param is None:
             assert leaf.size <= max(len(params), 5)  # for each leaf, or each bet
         else:
@@ -69,7 +71,11 @@ def test_gathering_a_leaf_does_not_pass_for_scalars(name):
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters(row, axis_type):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(axis_type,) * 2)
-    shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+    specs = SPECS
+    if row is ROWS["auto_kron"] and axis_type is AxisType.Auto:
+        # It stacks these two, and the compiler would then split both along both axes.
+        specs = SPECS | {"twin": SPECS["cube"]}
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in specs.items()}
     optimizer = row.averaged
     expected, expected_state = replay(optimizer, PARAMS, GRADS)
     grads = [
@@ -88,7 +94,7 @@ def test_sharded_parameters(row, axis_type):
             optimizer, params, state, grads[0]
         )
         compiled = lowered.compile()
-        if row is not ROWS["auto_muon"]:  # which multiplies sharded matrices
+        if row not in (ROWS["auto_muon"], ROWS["auto_kron"]):  # multiply matrices
             assert_only_scalars_are_exchanged(compiled.as_text())
         for grad in grads:
             params, state = jax.block_until_ready(compiled(params, state, grad))
@@ -157,6 +163,9 @@ def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
     optimizer, params = row.averaged, example_params()
+    if row is ROWS["auto_kron"]:
+        # With no noise, it amplifies rounding along the direction that 2 × 3 lacks.
+        params["w"] = params["w"][:, :2]
     # Just enough to move: over many steps the order of summation steers a run.
     steps = 24 if row.is_recipe else 5
 

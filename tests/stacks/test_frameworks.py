@@ -24,7 +24,8 @@ def examples():
     [
         *(("nnx", name) for name in ROWS),
         *(("linen", name) for name in ("global", "autotune")),
-        *(("equinox", name) for name in ("coordinate", "auto_muon", "constrained")),
+        *(("equinox", name) for name in ("coordinate", "auto_kron", "constrained")),
+        ("equinox", "auto_muon"),
     ],
 )
 def test_learns_the_digits(examples, framework, name):

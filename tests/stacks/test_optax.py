@@ -164,7 +164,10 @@ def test_map_params_visits_exactly_the_parameter_shaped_state(row):
         state,
         params,
         is_leaf=is_masked,
-        transform_non_params=lambda leaf: leaf.shape not in [(2, 3), (7,)],
+        # It is given all of `auto_kron`'s factors at once.
+        transform_non_params=lambda node: jax.tree.map(
+            lambda leaf: leaf.shape not in [(2, 3), (7,)], node
+        ),
     )
     assert jax.tree.leaves(marks) == [True] * len(jax.tree.leaves(state))
 

@@ -15,6 +15,7 @@ from tests.optimizers import step
 
 RECIPES = {
     "auto": lambda steps, decay: vcftrl.auto(steps, weight_decay=decay),
+    "auto_kron": lambda steps, decay: vcftrl.auto_kron(steps, weight_decay=decay),
     "auto_muon": lambda steps, decay: vcftrl.auto_muon(steps, weight_decay=decay),
     "autotune": lambda steps, decay: vcftrl.autotune(
         optax.adamw(1.0, weight_decay=decay), steps
@@ -43,6 +44,7 @@ def spiked_quadratic(optimizer, spikes):
     "optimizer",
     [
         vcftrl.auto(1000),
+        vcftrl.auto_kron(1000, matrices=True),
         vcftrl.auto_muon(1000, matrices=True),
         vcftrl.autotune(optax.adam(1.0), 1000),
         vcftrl.autotune(optax.sgd(1.0, momentum=0.9), 1000),
@@ -50,7 +52,7 @@ def spiked_quadratic(optimizer, spikes):
             optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1.0)), 1000
         ),
     ],
-    ids=["auto", "auto_muon", "adam", "sgd", "clip inside"],
+    ids=["auto", "auto_kron", "auto_muon", "adam", "sgd", "clip inside"],
 )
 def test_spikes_at_any_step(optimizer):
     single = [[t] * 3 for t in (0, 1, 2, 10, 50, 150, 500, 990)]

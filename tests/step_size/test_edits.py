@@ -29,28 +29,29 @@ STEPS = 5000
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 
 
-def muon_on_a_matrix(steps=None):
-    """`auto_muon`, for which the 20 parameters are a 4 × 5 kernel."""
-    muon = vcftrl.auto_muon(steps, matrices=True)
+def on_a_matrix(recipe, steps=None):
+    """The recipe, for which the 20 parameters are a 4 × 5 kernel."""
+    inner = recipe(steps, matrices=True)
 
     def update(grads, state, params):
-        updates, state = muon.update(grads.reshape(4, 5), state, params.reshape(4, 5))
+        updates, state = inner.update(grads.reshape(4, 5), state, params.reshape(4, 5))
         return updates.ravel(), state
 
-    return optax.GradientTransformation(lambda x: muon.init(x.reshape(4, 5)), update)
+    return optax.GradientTransformation(lambda x: inner.init(x.reshape(4, 5)), update)
 
 
 RECIPES = {
     "auto": vcftrl.auto,
     "autotune": functools.partial(vcftrl.autotune, optax.adam(1.0)),
-    "auto_muon": muon_on_a_matrix,
+    "auto_muon": functools.partial(on_a_matrix, vcftrl.auto_muon),
+    "auto_kron": functools.partial(on_a_matrix, vcftrl.auto_kron),
 }
 every_recipe = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
 
 def under_constraints(recipe):
     """Orthogonalizing mixes coordinates, so projected kernels miss the optimum."""
-    return vcftrl.auto_muon if recipe is muon_on_a_matrix else recipe
+    return recipe.args[0] if getattr(recipe, "func", None) is on_a_matrix else recipe
 
 
 class Edit(NamedTuple):
@@ -148,7 +149,7 @@ def test_an_unedited_run_reports_no_edit(recipe, dtype):
 @every_recipe
 def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     edit, optimum = (HARMLESS | CONSTRAINING)[name]
-    if name == "box":
+    if name == "box" or (name == "ball" and recipe is RECIPES["auto_kron"]):
         recipe = under_constraints(recipe)
     if name == "stretch" and dtype == "bfloat16":
         edit = Edit(

@@ -6,8 +6,7 @@ depend on how Optax lays out its own.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +15,21 @@ import optax
 from jax.typing import DTypeLike
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl._numerics import _blocks, _gradients, _leaves, _summation
+from vcftrl._numerics import _blocks, _leaves, _summation
+from vcftrl._numerics._devices import Devices
 from vcftrl._numerics._leaves import Tree
 from vcftrl._recipes import _spikes
+from vcftrl._whitening._stacks import Axes
 
 # Chosen on the benchmark's design workloads. Short runs do better with less momentum.
 _FIRST_MOMENTUM, _LAST_MOMENTUM = 0.9, 0.96
 _SHORT_RUN = 400  # steps, after which 1 − β shrinks as a power of their number
 _MOMENTUM_POWER = 0.3
 _SECOND_MOMENT = 0.99
-_MATRIX_RMS = 0.2  # about that of Adam's updates
+MATRIX_RMS = 0.2  # about that of Adam's updates
 
 # Keller Jordan's, and Optax's default. Asking Optax would compute on a device.
 _NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
-
-Axes: TypeAlias = tuple[MuonDimensionNumbers | None, ...]
 
 
 class MomentsState(NamedTuple):
@@ -42,16 +41,19 @@ class MomentsState(NamedTuple):
     second_moment: Tree
 
     def is_orthogonalized(self) -> list[bool]:
-        """Returns for each leaf whether it lacks a second moment."""
-        structure: Any = jax.tree.structure(self.first_moment)
-        # Flax's bytes bring a `MaskedNode` back as an empty dictionary.
-        return [
-            not jax.tree.leaves(x) for x in structure.flatten_up_to(self.second_moment)
-        ]
+        """Returns for each leaf whether it is."""
+        return lacks_second_moment(self.first_moment, self.second_moment)
 
     def is_marked(self) -> bool:
         """Reads the mark. A shape is known under jit, and every format saves it."""
         return jnp.ndim(self.samples) == jnp.ndim(self.usual_norms)
+
+
+def lacks_second_moment(first: Tree, second: Tree) -> list[bool]:
+    """Returns a flag for each leaf of the first."""
+    structure: Any = jax.tree.structure(first)
+    # Flax's bytes bring a `MaskedNode` back as an empty dictionary.
+    return [not jax.tree.leaves(x) for x in structure.flatten_up_to(second)]
 
 
 def direction(axes: Axes, is_marked: bool) -> optax.GradientTransformationExtraArgs:
@@ -82,27 +84,17 @@ def _init(axes: Axes, is_marked: bool, points: Tree) -> MomentsState:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, MomentsState]:
-    norms = _blocks.norms("leaf", grads)
-    is_good = jnp.isfinite(jnp.sum(norms * norms))
-    norms = jnp.where(is_good, norms, 0)
-    usual_norms = _spikes.usual_norms(state.usual_norms, norms, state.samples)
-    # Dividing by its own norm would silence the rare large gradients of a small batch,
-    # and so change where the run ends.
-    divisors = jnp.maximum(usual_norms, norms / _spikes.CLIP)
-    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
-    scales = _blocks.spread("leaf", scales, grads)
-
-    decays = _decays(is_good, state.samples, norms.dtype)
+    grads, usual_norms, is_good = _spikes.normalized(
+        grads, state.usual_norms, state.samples
+    )
+    decays = _decays(is_good, state.samples, usual_norms.dtype)
 
     def step(
         sides: MuonDimensionNumbers | None,
-        scale: jax.Array,
         grad: jax.Array,
         first: jax.Array,
         second: Tree,
     ) -> tuple[jax.Array, jax.Array, Tree]:
-        # Selecting keeps out the derivative of Muon's norm at 0, which is NaN.
-        grad = jnp.where(scale > 0, scale * grad, 0)
         count = state.samples.reshape(()).astype(grad.dtype)
         if sides is None:
             return _adam(decays.astype(grad.dtype), count, grad, first, second)
@@ -111,14 +103,13 @@ def _update(axes: Axes, grads: Tree, state: MomentsState) -> tuple[Tree, Moments
         ), second
 
     structure: Any = jax.tree.structure(grads)
-    trees = scales, grads, state.first_moment, state.second_moment
+    trees = grads, state.first_moment, state.second_moment
     results = list(map(step, axes, *map(structure.flatten_up_to, trees)))
     updates, first, second = (
         jax.tree.unflatten(structure, [result[i] for result in results])
         for i in range(3)
     )
     samples = _summation.count_if(is_good, state.samples)
-    usual_norms = jnp.where(is_good, usual_norms, state.usual_norms)
     return updates, MomentsState(samples, usual_norms, first, second)
 
 
@@ -162,23 +153,7 @@ def _orthogonalized(
     def step(beta: Any, count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
         state = optax.contrib.MuonState(count, first, jnp.asarray(coefficients))
         update, state = muon(beta=beta).update(grad, state)
-        return -_MATRIX_RMS * longest**0.5 * update, state.mu
+        return -MATRIX_RMS * longest**0.5 * update, state.mu
 
-    return _with_free_sharding(step, first, beta, count, grad, first)
-
-
-def _with_free_sharding(
-    function: Callable, like: jax.Array, *arguments: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Lets the compiler shard the matrix products, which explicit mesh axes refuse."""
-    sharding = jax.typeof(like).sharding
-    if not any(sharding.spec):
-        return function(*arguments)
-    with jax.sharding.use_abstract_mesh(sharding.mesh):
-        # Not all axes: one that `shard_map` has made manual cannot be handed back.
-        free = jax.sharding.auto_axes(
-            function,
-            axes=sharding.mesh.explicit_axes,
-            out_sharding=(sharding.spec,) * 2,
-        )
-        return free(*arguments)
+    specs = (jax.typeof(first).sharding.spec,) * 2
+    return Devices.of([first]).freely(step, specs, beta, count, grad, first)

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from vcftrl._numerics import _blocks
+from vcftrl._numerics import _blocks, _gradients
+from vcftrl._numerics._leaves import Tree
 
 CLIP = 10  # times the usual norm
 _WINDOW_PARTS = 16  # that spans about one such part of the steps so far
@@ -26,3 +27,28 @@ def kept_share(usual: jax.Array, norm: jax.Array) -> jax.Array:
     """Returns the factor that clips a gradient of this norm."""
     is_spike = (norm > CLIP * usual) & (usual > 0)
     return jnp.where(is_spike, CLIP * usual / jnp.where(is_spike, norm, 1), 1)
+
+
+def normalized(
+    grads: Tree, usual: jax.Array, done: jax.Array
+) -> tuple[Tree, jax.Array, jax.Array]:
+    """Divides each leaf by its usual norm, and clips it.
+
+    It also returns the new usual norms, and whether the squared norm was finite. If
+    not, the gradient becomes 0 and they stay as they were.
+    """
+    norms = _blocks.norms("leaf", grads)
+    is_good = jnp.isfinite(jnp.sum(norms * norms))
+    norms = jnp.where(is_good, norms, 0)
+    updated = usual_norms(usual, norms, done)
+    # Dividing by its own norm would silence the rare large gradients of a small batch,
+    # and so change where the run ends.
+    divisors = jnp.maximum(updated, norms / CLIP)
+    scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
+    # Selecting keeps out NaN, also as the derivative of a later norm at 0.
+    grads = jax.tree.map(
+        lambda scale, grad: jnp.where(scale > 0, scale * grad, 0),
+        _blocks.spread("leaf", scales, grads),
+        grads,
+    )
+    return grads, jnp.where(is_good, updated, usual), is_good

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from vcftrl._numerics import _blocks, _leaves
+from vcftrl._numerics._devices import Devices
 from vcftrl._numerics._leaves import Tree
 from vcftrl._step_size import _progress
 
@@ -61,11 +62,10 @@ def suited_to(state: OffsetState, points: Tree | None) -> OffsetState:
     inputs = state.start_norms + _blocks.sums(points)
     sizes = jnp.stack([state.start_norms, state.start_scales])
     # Only a run's first step takes this pass over the tree.
-    anchor, (norms, scales) = jax.lax.cond(
-        _blocks.in_any_run(is_due),
-        convert,
-        lambda *unchanged: unchanged,
-        *_leaves.vary_like((state.anchor, sizes), inputs),
+    anchor, (norms, scales) = Devices.of(jax.tree.leaves(state.anchor)).only_if_any(
+        is_due,
+        lambda both: convert(*both),
+        _leaves.vary_like((state.anchor, sizes), inputs),
     )
     state = state._replace(
         anchor=anchor,

@@ -94,7 +94,7 @@ def warm_up(leaves: Measures, horizon: jax.Array) -> jax.Array:
     longest += _WARM_UP * _blocks.root(leaves.squared_offsets / horizon)
     is_late = (leaves.risen_offsets == 0) & (leaves.update_norms > 0)
     limits = longest / jnp.where(is_late, leaves.update_norms, 1)
-    return jnp.where(is_late, limits, jnp.inf)
+    return jnp.where(is_late, limits, jnp.full_like(limits, jnp.inf))
 
 
 def _probes(leaves: Measures) -> jax.Array:

@@ -103,7 +103,7 @@ def update(
 
     # Slopes turn positive below the best step size, and are often too noisy to tell.
     logs, excess = _log_bets(state, cap)
-    shortfall = jnp.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
+    shortfall = math.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
     most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + state.step.astype(votes.dtype) / _TRUST)
     optimism = jnp.minimum(jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM), most)
     # A slope that is always positive speaks of past steps, which no fall will undo. If

@@ -1,0 +1,1 @@
+"""Whitens matrices with factors that persist between steps. It knows no rate."""
