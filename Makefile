@@ -52,11 +52,13 @@ benchmark-quick: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks --quick
 	$(BIN)/python -m benchmarks.speed.steps --quick
 	$(BIN)/python -m benchmarks.speed.pairs --quick
+	$(BIN)/python -m benchmarks.speed.whitening --quick
 	$(BIN)/python -m benchmarks.speed.runner --steps 100 --seeds 8 --rounds 1
 
 speed: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.speed.steps
 	$(BIN)/python -m benchmarks.speed.pairs
+	$(BIN)/python -m benchmarks.speed.whitening
 	$(BIN)/python -m benchmarks.speed.runner
 
 sensitivity: $(VENV)/benchmarks.installed

@@ -30,20 +30,10 @@ from benchmarks.speed.steps import (
     ratio,
 )
 
-
-def _kernels(leaves: list[Any]) -> list[Any]:
-    """Picks all of a transformer's matrices but the first two, its embeddings."""
-    dense = optax.contrib.MuonDimensionNumbers()
-    return [dense if i > 1 and np.ndim(x) == 2 else None for i, x in enumerate(leaves)]
-
-
 OPTIMIZERS: dict[str, Build] = CONTENDERS | {
     "COCOB": optax.contrib.cocob,
     "autotune(adam)": lambda: vcftrl.autotune(optax.adam(1.0), 10_000),
     "mechanize(adam)": lambda: optax.contrib.mechanize(optax.adam(1.0)),
-    "auto_kron": lambda: vcftrl.auto_kron(10_000, matrices=_kernels),
-    "auto_muon": lambda: vcftrl.auto_muon(10_000, matrices=_kernels),
-    "Muon": lambda: optax.contrib.muon(1e-3, muon_weight_dimension_numbers=_kernels),
 }
 
 
@@ -164,12 +154,6 @@ ROWS = [
     ("temporaries, bfloat16", "vcftrl", "Adam"),
     ("temporaries, bfloat16", "auto", "Prodigy"),
     ("step, transformer", "autotune(adam)", "mechanize(adam)"),
-    ("step, transformer", "auto_kron", "Muon"),
-    ("step, transformer", "auto_muon", "Muon"),
-    ("operations, transformer", "auto_kron", "Muon"),
-    ("operations, ten times as wide", "auto_kron", "Muon"),
-    ("compiling a transformer", "auto_kron", "auto_muon"),
-    ("temporaries, transformer", "auto_kron", "Muon"),
     ("temporaries, transformer", "autotune(adam)", "mechanize(adam)"),
     ("fusions, many seeds", "vcftrl", "Adam"),
     ("fusions, many seeds", "auto", "Prodigy"),

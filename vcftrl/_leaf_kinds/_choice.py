@@ -23,7 +23,7 @@ def matrix_axes(
     params: optax.Params,
     matrices: Tree | Callable[[optax.Params], Tree] | None = None,
 ) -> Tree:
-    """Shows which leaves `auto_muon` orthogonalizes, and along which axes.
+    """Shows which leaves `auto_kron` and `auto_muon` take for matrices, and how.
 
     It recognizes dense, attention and convolution kernels by the names and layouts of
     Flax, Equinox, Haiku, Keras and PyTorch, also when `scan` has stacked them.
@@ -94,7 +94,7 @@ def axes_of_state(
         if (is_muon and axes is None) or (is_asked and not is_muon):
             raise ValueError(
                 f"The state was made for another choice of matrices: {show(leaf.keys)} "
-                f"had {'Muon' if is_muon else 'Adam'}. Pass the same matrices as then, "
+                f"was{'' if is_muon else ' not'} one. Pass the same matrices as then, "
                 "or call init again."
             )
         chosen.append(axes if is_muon else None)
@@ -126,7 +126,7 @@ def warn_if_guessed(params: Tree, matrices: Any) -> None:
     ]
     if doubtful:
         warnings.warn(
-            "The parameters have no names, so auto_muon has to guess the kind of "
+            "The parameters have no names, so the optimizer has to guess the kind of "
             f"{doubtful[0]}. See its guesses with vcftrl.matrix_axes(params). To "
             "choose, pass the parameters as a dictionary by name, or pass matrices= "
             "with True or False for each leaf.",

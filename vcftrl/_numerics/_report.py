@@ -15,18 +15,18 @@ class Diagnostics(NamedTuple):
     Attributes:
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
-            `auto`, `auto_muon` and `autotune` follow the parameters, if given them.
+            The recipes follow the parameters, if given them.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
             the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
             largest learned step size before decay, in the units of the
-            parameters. For `auto_muon` and `autotune`, the learned rate before decay of
-            the first kind that the tree has: matrices, embeddings, heads, vectors. It
-            is negative if the optimizer inside `autotune` goes uphill.
+            parameters. For the other recipes, the learned rate before decay of the
+            first kind that the tree has: matrices, embeddings, heads, vectors. It is
+            negative if the optimizer inside `autotune` goes uphill.
         grad_bound: The G in use, which for `auto` is the largest coordinate's. It is
-            infinity for `rescaled_ftrl`, `auto_muon` and `autotune`.
+            infinity for `rescaled_ftrl` and the other recipes.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
-            For the three recipes, those in which an edit held a leaf well short of its
+            For a recipe, those in which an edit held a leaf well short of its
             update.
         skipped_steps: The number of steps in which a block's gradient was not finite.
         saturated: Whether the offset from the start, or a learned rate, has ever been

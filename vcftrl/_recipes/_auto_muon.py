@@ -22,7 +22,7 @@ def auto_muon(
     max_step_size: ArrayLike | None = None,
     matrices: Tree | Callable[[optax.Params], Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Muon with nothing to tune: the optimizer to pick for a neural network.
+    r"""Muon with nothing to tune.
 
     Each leaf's gradient is divided by its usual norm, and clipped at ten. Optax's
     Muon then orthogonalizes the momentum of dense, attention and convolution kernels,

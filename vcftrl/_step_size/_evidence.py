@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vcftrl._leaf_kinds._kinds import Kind
 from vcftrl._numerics import _blocks
 from vcftrl._step_size._learner import Evidence
 
-_TREE = len(Kind)  # the index of its entry
+_VECTORS, _TREE = 3, 4  # the indices of the last kind, and of the whole tree
 
 # Where the start is far too small, only the rise shows how large the weights must be.
 _RISE_WEIGHT = 10
@@ -72,13 +71,13 @@ def weigh(
     # Biases start at 0 and norms at 1, and embeddings would outweigh all else. So
     # vectors and the whole tree take their scale from the first kind that is heard.
     log_walks = jnp.log(walk) + (_log(updates) - _log(weights)) / 2
-    borrowed = log_walks[Kind.VECTOR.value]
-    for kind in reversed(range(Kind.VECTOR.value)):
+    borrowed = log_walks[_VECTORS]
+    for kind in reversed(range(_VECTORS)):
         borrowed = jnp.where(slopes[kind] != 0, log_walks[kind], borrowed)
 
     return Evidence(
         slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
-        log_walks=jnp.where(groups < Kind.VECTOR.value, log_walks, borrowed),
+        log_walks=jnp.where(groups < _VECTORS, log_walks, borrowed),
         is_stalled=steps * done * done < _SHORTEST_STEP**2 * offsets,
         may_rise=is_probing | (reaches < _LONGEST_STEP**2 * (offsets + hidden)),
         must_rise=is_stuck & (step_size < probe),

@@ -26,7 +26,9 @@ def init(stacks: Sequence[Stack], zeros: list[jax.Array]) -> dict[str, Factors]:
         found = {s.name: _factors.init(s, devices.dealt(s.pack(zeros))) for s in stacks}
         return jax.tree.map(devices.dealt, found)
 
-    specs = {s.name: Factors._make(map(devices.spec, _factors.shapes(s))) for s in stacks}
+    specs = {
+        s.name: Factors._make(map(devices.spec, _factors.shapes(s))) for s in stacks
+    }
     return devices.freely(identities, specs, zeros)
 
 

@@ -37,10 +37,10 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
 def learning_rate(state: optax.OptState) -> jax.Array:
     """Returns the rate of the latest step, with its decay: the number to log.
 
-    It is `Diagnostics.effective_step_size`, which for `auto`, `auto_muon` and
-    `autotune` is multiplied by the factor from the decay or the schedule. That gives 0
-    before the first update and, with the built-in decay, for any update after
-    `total_steps`. It works under `jax.jit` and `jax.vmap`, and on a batched state.
+    It is `Diagnostics.effective_step_size`, which for a recipe is multiplied by the
+    factor from the decay or the schedule. That gives 0 before the first update and,
+    with the built-in decay, for any update after `total_steps`. It works under
+    `jax.jit` and `jax.vmap`, and on a batched state.
 
     Args:
         state: A state with one of this package's optimizers anywhere inside.
@@ -65,9 +65,9 @@ def learning_rate(state: optax.OptState) -> jax.Array:
 def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
     """Is `learning_rate` for each group of leaves that has a rate of its own.
 
-    For `auto`, `auto_muon` and `autotune` the keys are `"matrices"`, `"embeddings"`,
-    `"heads"` and `"vectors"`, and a kind that the tree lacks has 0. For any other
-    optimizer the only key is `"all"`.
+    For `auto_kron`, `auto_muon`, `autotune` and `auto` the keys are `"matrices"`,
+    `"embeddings"`, `"heads"` and `"vectors"`, and a kind that the tree lacks has 0. For
+    any other optimizer the only key is `"all"`.
 
     Args:
         state: A state with one of this package's optimizers anywhere inside.
