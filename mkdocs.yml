@@ -7,6 +7,7 @@ nav:
   - index.md
   - Using it:
       - autotune.md
+      - whitening.md
       - auto.md
       - learner.md
       - optax.md
