@@ -14,6 +14,9 @@ from benchmarks.harness.workload import Figures
 
 # The lengths at which a run may be repeated, as shares of the full one.
 SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
+# SOAP and `auto_kron` do extra work in their first steps, which is not scaled up.
+_DEAR_STEPS = 32
+_TIMED_SECONDS = 2
 
 
 def best_rate(loss: Callable[[float], float], first_rate: float) -> float:
@@ -108,22 +111,27 @@ class Protocol:
         )
 
     def seconds(self, methods: Sequence[Method]) -> dict[str, float]:
-        """The CPU seconds of a full run, from turns that the methods take.
+        """The CPU seconds of a full run, from short ones made one after another.
 
         The saved runs have times too, but from different machines and days.
         """
         workload, full = self.runs.workload, self.runs.workload.setting
-        short = full._replace(steps=max(full.steps // 20, min(full.steps, 30)))
 
-        def turn(method: Method) -> float:
-            _, figures = fit(
-                workload.problem, method.family, self.knobs(method), short, 0
-            )
-            return figures["seconds"] * full.steps / short.steps
+        def timed(method: Method, steps: int) -> float:
+            setting = full._replace(steps=steps)
+            run = workload.problem, method.family, self.knobs(method), setting, 0
+            return fit(*run)[1]["seconds"]
+
+        def estimate(method: Method) -> float:
+            first = timed(method, _DEAR_STEPS)
+            more = max(round(_TIMED_SECONDS * _DEAR_STEPS / first), _DEAR_STEPS)
+            steps = min(_DEAR_STEPS + more, full.steps)
+            longer = timed(method, steps)
+            rest = (full.steps - steps) / max(steps - _DEAR_STEPS, 1)
+            return longer + rest * (longer - first)
 
         def measure() -> list[float]:
-            least = np.min([[turn(each) for each in methods] for _ in range(2)], axis=0)
-            return [float(f"{seconds:.3g}") for seconds in least]
+            return [float(f"{estimate(method):.3g}") for method in methods]
 
         names = [method.name for method in methods]
         found = self.runs.fact(f"seconds of {', '.join(names)}", measure)

@@ -160,3 +160,20 @@ def test_a_state_survives_pickle_and_flax_bytes():
     assert_equal(serialization.from_bytes(fresh, data), state)
     containers = serialization.msgpack_restore(data)
     assert_equal(vcftrl.upgrade_state(containers, fresh, PARAMS), state)
+
+
+@pytest.mark.parametrize(
+    ("made", "used"),
+    [("auto_muon", "auto_kron"), ("auto_kron", "auto_muon"), ("auto_kron", "auto")],
+)
+def test_another_recipes_state_is_refused(made, used):
+    state = getattr(vcftrl, made)().init(PARAMS)
+    with pytest.raises(TypeError, match=f"not made by {used}\\."):
+        getattr(vcftrl, used)().update(PARAMS, state)
+
+
+def test_an_empty_matrix_is_passed_over():
+    params = {"empty": jnp.ones((0, 4)), "full": jnp.ones((2, 4))}
+    optimizer = vcftrl.auto_kron(matrices=dict.fromkeys(params, MuonDimensionNumbers()))
+    updates, _ = optimizer.update(params, optimizer.init(params))
+    assert_close(updates, optax.tree.scale(-0.2e-5, params), atol=0)

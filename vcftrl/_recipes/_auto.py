@@ -114,6 +114,7 @@ def auto(
         **extra_args: Any,
     ) -> tuple[optax.Updates, _state.RecipeState]:
         refuse_if_retired(state)
+        _state.check_made_by("auto", state, _auto_direction.AveragesState)
         strengths = _scaling.decay_strengths(
             weight_decay, weight_decay_mask, state, params
         )

@@ -33,9 +33,9 @@ def auto_kron(
     $$
 
     This is an empirical recipe: no convergence theorem covers it. It does not depend on
-    the scale of the loss, and needs only matrix products. On a transformer of width 256
-    or more, its state is under three times the size of the parameters. A step with a
-    bad gradient is skipped, and `params` should be passed, both as for `auto_muon`.
+    the scale of the loss, and needs only matrix products. For a usual transformer of
+    width 256 or more, its state has under three numbers for each parameter. A step with
+    a bad gradient is skipped, and `params` should be passed, both as for `auto_muon`.
 
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
@@ -89,6 +89,7 @@ def auto_kron(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, _state.RecipeState]:
+        _state.check_made_by("auto_kron", state, _kron_direction.KronState)
         _leaves.check_fit(updates, "grads", state.path.anchor)
         strengths = _scaling.decay_strengths(
             weight_decay, weight_decay_mask, state, params

@@ -104,6 +104,7 @@ def auto_muon(
         **extra_args: Any,
     ) -> tuple[optax.Updates, _state.RecipeState]:
         refuse_if_retired(state)
+        _state.check_made_by("auto_muon", state, _muon_direction.MomentsState)
         _leaves.check_fit(updates, "grads", state.path.anchor)
         strengths = _scaling.decay_strengths(
             weight_decay, weight_decay_mask, state, params

@@ -35,7 +35,7 @@ class LeafGauges(NamedTuple):
 
 @Reporter.register
 class RecipeState(NamedTuple):
-    """The state of a recipe. No name occurs twice in ours, for `optax.tree.get`."""
+    """The state of a recipe. Its names are unique, for `optax.tree.get`."""
 
     base_state: optax.OptState
     # Orbax and Flax print this name when they refuse an older checkpoint.
@@ -91,6 +91,15 @@ class RecipeState(NamedTuple):
 
     def _signed(self, rate: jax.Array) -> jax.Array:
         return jnp.where(self.uphill_lead > 0, -rate, rate)
+
+
+def check_made_by(recipe: str, state: object, base_state: type) -> None:
+    """Raises unless `state` holds the kind of base state that this recipe keeps."""
+    if not isinstance(getattr(state, "base_state", None), base_state):
+        raise TypeError(
+            f"This state was not made by {recipe}. To change optimizers, call the new "
+            "one's init on the current parameters."
+        )
 
 
 def kinds_of(roles: Sequence[Role]) -> np.ndarray:

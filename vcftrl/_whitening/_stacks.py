@@ -90,7 +90,7 @@ def stacks(axes: Axes, leaves: Sequence[jax.Array]) -> list[Stack]:
     """Sorts the leaves that have axes into stacks."""
     found = collections.defaultdict(list)
     for position, (sides, leaf) in enumerate(zip(axes, leaves, strict=True)):
-        if sides is None:
+        if sides is None or leaf.size == 0:
             continue
         sized = [(math.prod(leaf.shape[a] for a in side), side) for side in sides]
         (rows, long), (columns, short) = sorted(sized, key=lambda pair: -pair[0])
