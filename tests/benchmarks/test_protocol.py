@@ -85,15 +85,13 @@ def test_steps_to_the_target(bench, speed, steps):
     assert bench.steps_to_match(*methods) == pytest.approx(steps, rel=0.02)
 
 
-def test_seconds_are_the_best_turn_scaled_to_a_full_run(bench, monkeypatch):
-    per_step = iter([0.3, 0.2, 0.1, 0.9])
-
+def test_seconds_are_scaled_to_a_full_run_but_for_the_first_steps(bench, monkeypatch):
     def timed(problem, family, knobs, setting, seed):
-        return None, {"seconds": next(per_step) * setting.steps}
+        assert setting.steps < 130
+        return None, {"seconds": 5 + 0.1 * setting.steps}
 
     monkeypatch.setattr(protocol, "fit", timed)
-    methods = [method(None, name, knobs=Knobs()) for name in "ab"]
-    assert bench.seconds(methods) == {"a": 13, "b": 26}
+    assert bench.seconds([method(None, "a", knobs=Knobs())]) == {"a": 18}
 
 
 def test_a_diverged_run_stays_in_the_mean():
