@@ -26,10 +26,14 @@ CHANGES = {
     "no optimism": {(_LEARNER, "_OPTIMISM"): 0.0},
     "a fixed optimism of 0.1": {
         (_LEARNER, "_LEAST_OPTIMISM"): 0.1,
+        (_LEARNER, "_LEAST_OPTIMISM_BY_RISE"): 0.1,
         (_LEARNER, "_MOST_OPTIMISM"): 0.1,
         (_LEARNER, "_TRUST"): math.inf,
     },
     "optimism that never fades": {(_LEARNER, "_TRUST"): math.inf},
+    "optimism of at least −0.15": {(_LEARNER, "_LEAST_OPTIMISM"): -0.15},
+    "a short rise counts too": {(_EVIDENCE, "_LONG_RISE"): 1e-6},
+    "no exception for short runs": {(_EVIDENCE, "_SHORT_RUN"): 0.0},
     "weights measured without the rise": {(_EVIDENCE, "_RISE_WEIGHT"): 0.0},
     "no hold": {(_LEARNER, "_HOLD"): 0.0},
     "one rate for all kinds": {(_LEARNER, "SPREAD"): 1.0},
@@ -86,10 +90,15 @@ def _of(recipe: Method, over: Sequence[Workload]) -> Ablation:
 # Q-learning's seeds differ by more than most rows do.
 _OVER = [
     each
-    for each in (*workloads.QUICK, *workloads.LENGTH, *workloads.MEDIUM)
+    for each in (*workloads.QUICK, *workloads.LENGTH)
     if not (each.is_set_aside or each.spans_decades or each.setting.steps > 10_000)
     and each.name != "q-learning"
-    and (each not in workloads.MEDIUM or each.name == "minilm-lora")
+]
+# The quickest networks whose start is too small, in a short run and in a long one.
+_OVER += [
+    each
+    for each in (*workloads.MEDIUM, *workloads.SMALL)
+    if each.name in ("minilm-lora", "diamonds-mlp")
 ]
 ABLATIONS = _of(recipes.AUTO_MUON, _OVER), _of(recipes.AUTOTUNE, _OVER)
 

@@ -37,6 +37,12 @@ DESIGN = (
         lambda: control.q_learning(8),
         Setting(2000, 8),
     ),
+    Workload(
+        "policy",
+        "policy through a differentiable simulator; the cost of parking a car",
+        control.policy,
+        Setting(1200, 16),
+    ),
     fine_tuning.BERT_TINY,
     fine_tuning.PYTHIA,
     Workload(
@@ -74,12 +80,6 @@ SET_ASIDE = set_aside(
         "variational autoencoder on Fashion-MNIST",
         generative.autoencoder,
         Setting(1500, 64),
-    ),
-    Workload(
-        "policy",
-        "policy through a differentiable simulator; the cost of parking a car",
-        control.policy,
-        Setting(1200, 16),
     ),
     fine_tuning.RESNET18,
     Workload(

@@ -8,6 +8,7 @@ library it comes from, so only the model is downloaded.
 """
 
 import ast
+import functools
 import sysconfig
 from pathlib import Path
 
@@ -100,6 +101,18 @@ def adamw(peak: float) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rates, b2=0.99))
 
 
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=(1, 2))
+def step(
+    optimizer: optax.GradientTransformation,
+    weights: Weights,
+    state: optax.OptState,
+    *batch: jax.Array,
+) -> tuple[Weights, optax.OptState]:
+    """Trains on one batch of tokens and labels."""
+    updates, state = optimizer.update(jax.grad(loss)(weights, *batch), state, weights)
+    return optax.apply_updates(weights, updates), state
+
+
 def main() -> None:
     """Trains with each optimizer, and plots the losses and the learned rates."""
     (tokens, labels), start = load_examples(), load_weights()
@@ -110,17 +123,10 @@ def main() -> None:
     ours = vcftrl.auto_kron(total_steps=STEPS)
     rivals = {f"AdamW at {peak:g}": adamw(peak) for peak in (3e-4, 1e-3, 3e-3)}
     for name, optimizer in {"auto_kron": ours, **rivals}.items():
-
-        def step(weights, state, batch, optimizer=optimizer):
-            grads = jax.grad(loss)(weights, *batch)
-            updates, state = optimizer.update(grads, state, weights)
-            return optax.apply_updates(weights, updates), state
-
-        step = jax.jit(step, donate_argnums=(0, 1))
         weights, state = jax.tree.map(jnp.copy, start), optimizer.init(start)
         curve, learned = {0: float(evaluate(weights))}, []
         for done, rows in enumerate(tqdm(batches, desc=name), start=1):
-            weights, state = step(weights, state, (tokens[rows], labels[rows]))
+            weights, state = step(optimizer, weights, state, tokens[rows], labels[rows])
             if optimizer is ours:
                 learned.append(jax.device_get(vcftrl.learning_rates(state)))
             if done % 25 == 0:

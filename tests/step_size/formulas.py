@@ -35,6 +35,14 @@ class Learner:
             return (1 + self.done / 100) ** -0.5
         return max(1 - self.done / self.total_steps, 0)
 
+    def weights(self, alike):
+        """Returns ‖x‖ for the optimism, and the share of the rise that counts in it."""
+        scales = [min(norm([x]), 3 * norm([x - x.mean()])) for x in self.start]
+        start, rise = norm(np.array(scales)[alike]), norm(self.rises[alike])
+        by_length = rise**2 / (2 * start**2) - 1 if start else 1
+        share = min(max(by_length, (250 / (self.total_steps or 5000)) ** 4), 1)
+        return np.sqrt(start**2 + 10 * share * rise**2), share
+
     def step(self, x, grads, updates, given=None, cap=np.inf):
         """Returns d_t and each leaf's rate."""
         offsets = [now - then for now, then in zip(x, self.start, strict=True)]
@@ -44,8 +52,7 @@ class Learner:
             unit = max(self.unit, *(np.sqrt(np.mean(u**2)) for u in updates))
         if self.n[TREE] == 0:
             self.unit = unit
-            scales = [min(norm([x]), 3 * norm([x - x.mean()])) for x in self.start]
-            self.weights = np.hypot(scales, [10**0.5 * norm([x]) for x in offsets])
+            self.rises = np.array([norm([x]) for x in offsets])
         self.largest_grad = max(self.largest_grad, norm(grads))
         self.largest_updates = np.maximum(self.largest_updates, lengths)
         usual = self.usual_grad or norm(grads)
@@ -74,8 +81,9 @@ class Learner:
             alike = self.kinds == (kind if kind < VECTOR else self.kinds.min())
             walk = 1e-5 * bets[kind] ** 4 * np.linalg.norm(lengths[alike]) / unit
             walk *= np.sqrt(self.total_steps or 5000)
-            shortfall = np.log(0.45 * np.linalg.norm(self.weights[alike]) / walk)
-            optimism = np.clip(0.35 * shortfall, -0.15, most)
+            weights, share = self.weights(alike)
+            shortfall = np.log(0.5 * weights / walk)
+            optimism = np.clip(0.35 * shortfall, 0.35 * share - 0.5, most)
             offset = norm([offsets[i] for i in own])
             is_stalled = self.done * norm([(self.rates * lengths)[own]]) < offset / 2
             hold = 1 + is_stalled - optimism

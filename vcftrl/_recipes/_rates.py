@@ -49,10 +49,11 @@ def learn(
     evidence = _evidence.weigh(kinds, measures, timing.walk, samples.astype(unit.dtype))
     learner = _learner.update(state.learner, evidence, timing.horizon, timing.pace, cap)
     sizes = _learner.step_sizes(learner, cap)
-    rates = jnp.minimum(_evidence.of_leaves(kinds, sizes) / unit, max_rate)
-    limits = _evidence.warm_up(measures, timing.horizon) / unit
-    is_rising = state.learner.is_rising
-    return jnp.where(is_rising, rates, jnp.minimum(rates, limits)), state._replace(
+    learned = _evidence.of_leaves(kinds, sizes)
+    warmed = jnp.minimum(learned, _evidence.warm_up(measures, timing.horizon))
+    warmed = jnp.where(state.learner.is_rising, learned, warmed)
+    rates = jnp.minimum(learned / unit, max_rate)
+    return jnp.minimum(warmed / unit, max_rate), state._replace(
         learner=learner,
         gauges=state.gauges._replace(last_rates=rates),
         met_ceiling=state.met_ceiling | (sizes[-1] > _learner.LARGEST_SIZE / 2),

@@ -13,8 +13,11 @@ _VECTORS, _TREE = 3, 4  # the indices of the last kind, and of the whole tree
 
 # Where the start is far too small, only the rise shows how large the weights must be.
 _RISE_WEIGHT = 10
+_LONG_RISE = 2  # its square over the start's; from twice this it counts in full
+_SHORT_RUN = 250  # steps
 _LONGEST_STEP = 0.5  # of the offset; a longer one is being undone or refused
 _SHORTEST_STEP = 0.5  # of the offset, over the number of steps so far
+_FEW_BITS = 0.01  # of the squared offset that rounding may hide
 _PROBE_SHARE = 1 / 32  # of a leaf's typical entry, which spans an 8-bit grid
 _LEAST_PROBE = 3e-3  # for parameters that start near 0
 _LARGEST_PROBE = 0.03  # once some have moved
@@ -55,7 +58,8 @@ def weigh(
             leaves.slopes,
             leaves.squared_offsets,
             jnp.square(2 * leaves.last_bits),  # an offset that rounding may hide
-            jnp.square(leaves.start_scales) + _RISE_WEIGHT * leaves.risen_offsets,
+            jnp.square(leaves.start_scales),
+            leaves.risen_offsets,
             jnp.square(leaves.update_norms),
             jnp.square(leaves.step_sizes * leaves.update_norms),
             jnp.square(leaves.step_sizes * leaves.reaches),
@@ -64,24 +68,36 @@ def weigh(
     # In a product, a term that overflowed would make the other kinds' sums NaN.
     terms = jnp.where(is_heard[None], jnp.nan_to_num(terms), 0)
     groups = np.arange(_TREE + 1, dtype=np.int8)
-    slopes, offsets, hidden, weights, updates, steps, reaches = _product(
+    slopes, offsets, hidden, starts, rises, updates, steps, reaches = _product(
         terms, members(kinds) | (groups == _TREE)[None]
     )
-
-    # Biases start at 0 and norms at 1, and embeddings would outweigh all else. So
-    # vectors and the whole tree take their scale from the first kind that is heard.
+    # In a long run, a rise that overshot would vouch for its own rate until the weights
+    # saturate. So a short one counts only in a short run, or if steps are lost.
+    by_length = jnp.exp(jnp.minimum(_log(rises) - _log(_LONG_RISE * starts), 1)) - 1
+    by_run = jnp.minimum(_SHORT_RUN / (walk * walk), 1) ** 4
+    rise_shares = jnp.minimum(jnp.maximum(by_length, by_run + (steps < hidden)), 1)
+    weights = starts + _RISE_WEIGHT * rise_shares * rises
     log_walks = jnp.log(walk) + (_log(updates) - _log(weights)) / 2
-    borrowed = log_walks[_VECTORS]
-    for kind in reversed(range(_VECTORS)):
-        borrowed = jnp.where(slopes[kind] != 0, log_walks[kind], borrowed)
-
     return Evidence(
         slopes=jnp.where(jnp.isfinite(slopes), slopes, 0),
-        log_walks=jnp.where(groups < _VECTORS, log_walks, borrowed),
+        log_walks=_from_first_kind(log_walks, slopes),
+        rise_shares=_from_first_kind(rise_shares, slopes),
         is_stalled=steps * done * done < _SHORTEST_STEP**2 * offsets,
+        has_moved=offsets > _FEW_BITS * hidden,
         may_rise=is_probing | (reaches < _LONGEST_STEP**2 * (offsets + hidden)),
         must_rise=is_stuck & (step_size < probe),
     )
+
+
+def _from_first_kind(scales: jax.Array, slopes: jax.Array) -> jax.Array:
+    """Gives vectors and the whole tree the entry of the first kind that is heard.
+
+    Their own would mislead: biases start at 0, and embeddings would outweigh all else.
+    """
+    first = scales[_VECTORS]
+    for kind in reversed(range(_VECTORS)):
+        first = jnp.where(slopes[kind] != 0, scales[kind], first)
+    return jnp.where(np.arange(_TREE + 1) < _VECTORS, scales, first)
 
 
 def warm_up(leaves: Measures, horizon: jax.Array) -> jax.Array:

@@ -24,9 +24,11 @@ _SLOPE_WINDOW = 20
 _SLOPE_CLIP = 10  # times the usual slope, in its average
 _VOTE_WINDOW = 10
 _VOTE_CLIP = 2
-_USUAL_WALK = 0.45  # of the weights' norm
+_USUAL_WALK = 0.5  # of the weights' norm
 _OPTIMISM = 0.35  # for each factor of e by which the walk falls short of that
-_LEAST_OPTIMISM, _MOST_OPTIMISM = -0.15, 0.7
+_LEAST_OPTIMISM, _MOST_OPTIMISM = -0.5, 0.7
+# A norm that comes from the rise is at first too small, and must not end a noisy one.
+_LEAST_OPTIMISM_BY_RISE = -0.15
 _HOLD = 1.0  # at which a vote that is always 1 changes nothing
 _TRUST = 500  # steps, after which the most fades as 1/√t
 _LARGEST_GAIN = 0.15  # the first is otherwise 1/√T
@@ -58,8 +60,10 @@ class Evidence(NamedTuple):
     slopes: jax.Array
     # The length of a random walk of the whole run at step size 1, over the weights'.
     log_walks: jax.Array
+    rise_shares: jax.Array  # from 0 to 1: how far the weights' norm rests on the rise
     is_stalled: jax.Array  # the steps are tiny beside the offset
-    may_rise: jax.Array  # and here they are not too long for it
+    has_moved: jax.Array  # by more than a few last bits, whose slope says nothing
+    may_rise: jax.Array  # the steps are not too long for the offset
     must_rise: jax.Array  # whatever the slope, because the steps do not yet register
 
 
@@ -105,7 +109,9 @@ def update(
     logs, excess = _log_bets(state, cap)
     shortfall = math.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
     most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + state.step.astype(votes.dtype) / _TRUST)
-    optimism = jnp.minimum(jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM), most)
+    leniency = evidence.rise_shares * (_LEAST_OPTIMISM_BY_RISE - _LEAST_OPTIMISM)
+    optimism = jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM + leniency)
+    optimism = jnp.minimum(optimism, most)
     # A slope that is always positive speaks of past steps, which no fall will undo. If
     # today's are too short to undo them either, it calls for longer ones.
     hold = _HOLD * (1 + evidence.is_stalled.astype(votes.dtype) - optimism)
@@ -116,13 +122,13 @@ def update(
     first_gain = jnp.minimum(jax.lax.rsqrt(horizon), _LARGEST_GAIN)
     rounds = state.rounds_for_less
     gains = pace / (1 / first_gain + rounds.astype(votes.dtype) / _LATE_GAIN)
-    is_for_less = is_heard & (means > optimism) & ~evidence.is_stalled
+    is_for_less = evidence.has_moved & (means > optimism) & ~evidence.is_stalled
     excess = jnp.where(jnp.any(is_heard), excess, 0)
     return LearnerState(
         bets=_bets.update(state.bets, gains * votes, excess),
         usual_slopes=jnp.where(is_heard, usual, state.usual_slopes),
         mean_votes=jnp.where(is_heard, means, state.mean_votes),
-        rounds_for_less=_summation.count_if(is_for_less, rounds),
+        rounds_for_less=_summation.count_if(is_heard & is_for_less, rounds),
     )
 
 
