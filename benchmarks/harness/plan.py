@@ -25,7 +25,6 @@ METHODS = (
     recipes.AUTO_KRON,
     recipes.AUTO_MUON,
     recipes.AUTOTUNE,
-    recipes.AUTO,
     recipes.OPEN_MUON,
     *rivals.UNTUNED,
 )
