@@ -84,6 +84,18 @@ def _against_own_base() -> str:
     return table(["workload", *header], [*rows, *map(row, ERRORS)])
 
 
+def _full_size() -> str:
+    def row(workload: Workload) -> list[str]:
+        def text(method: Method) -> str:
+            return ratio(saved.ratio(workload, method, rivals.ADAMW))
+
+        return [workload.name, *(cell(text, method) for method in tier.methods[1:])]
+
+    tier = plan.TIERS["full-size"]
+    header = ["workload", *map(_short, tier.methods[1:])]
+    return table(header, map(row, tier.workloads))
+
+
 def _short(method: Method) -> str:
     return f"`{method.name.split('(')[0]}`" if method.knobs else method.name
 
@@ -201,6 +213,7 @@ def every_table() -> dict[str, str]:
         "headline": _headline(),
         "by-workload": _by_workload(),
         "own-base": _against_own_base(),
+        "full-size": _full_size(),
         "costs": _costs(),
         "set-aside": _set_aside(),
         "small": _small(),
