@@ -11,10 +11,12 @@ from tests.optimizers import assert_same_run, step
 
 STEPS = 400
 START = {"embedding": jnp.full((3, 2), 0.5), "bias": jnp.full(4, 30.0)}
+# Here the start, and not the rise, tells the weights' scale.
+VARIED = START | {"embedding": 0.6 + jnp.linspace(-0.5, 0.5, 6).reshape(3, 2)}
 NOISE = np.random.default_rng(0).normal(size=(STEPS, 2)).astype(np.float32)
 
 
-def offsets(family, knobs):
+def offsets(family, knobs, start=START):
     optimizer = family.build(STEPS, knobs)
 
     def body(carry, noise):
@@ -25,16 +27,20 @@ def offsets(family, knobs):
         }
         return step(optimizer, *carry, grads), None
 
-    (params, _), _ = jax.lax.scan(body, (START, optimizer.init(START)), NOISE)
-    return optax.tree.sub(params, START)
+    (params, _), _ = jax.lax.scan(body, (start, optimizer.init(start)), NOISE)
+    return optax.tree.sub(params, start)
 
 
 def test_no_change_gives_the_recipe_and_every_change_matters():
     family = ablations.switched(recipes.AUTOTUNE)
-    run = jax.jit(lambda values: offsets(family, Knobs(switches=values)))
+    one = jax.jit(lambda values, start: offsets(family, Knobs(switches=values), start))
+
+    def run(values):
+        return [one(values, start) for start in (START, VARIED)]
+
     plain = run(np.float32(ablations.switches({})))
     expected = offsets(recipes.AUTOTUNE.family, Knobs())
-    assert_same_run(plain, expected, optax.tree.zeros_like(START), rtol=1e-3)
+    assert_same_run(plain[0], expected, optax.tree.zeros_like(START), rtol=1e-3)
     for name, change in ablations.CHANGES.items():
         changed = run(np.float32(ablations.switches(change)))
         assert optax.tree.norm(optax.tree.sub(changed, plain)) > 1e-4, name

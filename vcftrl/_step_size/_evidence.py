@@ -75,7 +75,7 @@ def weigh(
     # saturate. So a short one counts only in a short run, or if steps are lost.
     by_length = jnp.exp(jnp.minimum(_log(rises) - _log(_LONG_RISE * starts), 1)) - 1
     by_run = jnp.minimum(_SHORT_RUN / (walk * walk), 1) ** 4
-    rise_shares = jnp.minimum(jnp.maximum(by_length, by_run + (steps < hidden)), 1)
+    rise_shares = jnp.where(steps < hidden, 1, jnp.clip(by_length, by_run, 1))
     weights = starts + _RISE_WEIGHT * rise_shares * rises
     log_walks = jnp.log(walk) + (_log(updates) - _log(weights)) / 2
     return Evidence(
