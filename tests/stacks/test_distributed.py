@@ -30,8 +30,6 @@ def test_two_processes_match_one(tmp_path):
     start = two_processes.train(ROWS["global"](), lambda array, spec: array, steps=0)
     for name, row in ROWS.items():
         expected = two_processes.train(row(), lambda array, spec: array)
-        # Whitening amplifies rounding along directions that the gradient lacks.
-        atol = 1e-5 if name == "auto_kron" else 1e-6
         for output in outputs:
             with np.load(output) as results:
-                assert_same_run(results[name], expected, start, atol=atol)
+                assert_same_run(results[name], expected, start)

@@ -18,9 +18,10 @@ from tests.optimizers import ROWS, step
 def train(optimizer, place, steps=20):
     """Trains a two-layer network; `place` puts an array on the devices."""
     rng = np.random.default_rng(0)
+    # The kernel is square, since whitening amplifies rounding where rank is lacking.
     x, y, hidden, output = (
         rng.normal(size=shape).astype(np.float32) / 2
-        for shape in [(16, 3), 16, (3, 8), 8]
+        for shape in [(16, 4), 16, (4, 4), 4]
     )
     params = {"hidden": place(hidden, P(None, "x")), "output": place(output, P("x"))}
     batch = place(x, P("x")), place(y, P("x"))

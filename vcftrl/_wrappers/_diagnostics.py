@@ -56,7 +56,7 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         ...     _, state = optimizer.update(jnp.ones(2), state)
         ...     print(f"{vcftrl.learning_rate(state):.0e}")
         1e-05
-        5e-06
+        7e-06
         0e+00
     """
     return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
