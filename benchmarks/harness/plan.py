@@ -102,11 +102,16 @@ def _ours(bench: Protocol, are_set_aside: bool = False) -> None:
         _run(bench, _methods(bench, are_ours=True))
 
 
+def kron_at_equal_seconds(bench: Protocol) -> float:
+    """The score of `auto_kron`, over `auto_muon`'s in a run that takes as long."""
+    return bench.at_equal_seconds(recipes.AUTO_KRON, recipes.AUTO_MUON, TIMED)
+
+
 def _costs(bench: Protocol) -> None:
     if bench.runs.workload in DESIGN:
         for method in RACED[1:]:
             bench.steps_to_match(method, RACED[0])
-        bench.seconds(TIMED)
+        kron_at_equal_seconds(bench)
 
 
 STAGES: dict[str, Callable[[Protocol], None]] = {

@@ -103,6 +103,15 @@ class Protocol:
         weight = excess(long) / (excess(long) - excess(short)) if index else 0
         return long * (short / long) ** weight
 
+    def at_equal_seconds(
+        self, method: Method, rival: Method, timed: Sequence[Method]
+    ) -> float:
+        """A full run's score on seed 0, over the rival's in as many `seconds`."""
+        seconds = self.seconds(timed)
+        share = seconds[method.name] / seconds[rival.name]
+        steps = round(share * self.runs.workload.setting.steps)
+        return self.score(method) / self.score(rival, steps=steps)
+
     def optimum(self) -> float:
         """The least training loss of a convex workload."""
         workload = self.runs.workload

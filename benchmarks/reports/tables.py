@@ -117,12 +117,18 @@ def _costs() -> str:
         seconds = saved.bench(workload).seconds(plan.TIMED)
         return ratio(seconds[recipes.AUTO_KRON.name] / seconds[recipes.AUTO_MUON.name])
 
+    def in_equal_time(workload: Workload) -> float:
+        return plan.kron_at_equal_seconds(saved.bench(workload))
+
     def row(workload: Workload) -> list[str]:
         costs = (cell(text, workload, method) for method in plan.RACED[1:])
-        return [workload.name, *costs, cell(step_time, workload)]
+        loss = cell(lambda: ratio(in_equal_time(workload)))
+        return [workload.name, *costs, cell(step_time, workload), loss]
 
-    header = ["workload", *map(_short, plan.RACED[1:]), "a step, ÷ `auto_muon`'s"]
-    return table(header, map(row, plan.DESIGN))
+    header = ["workload", *map(_short, plan.RACED[1:])]
+    header += ["a step, ÷ `auto_muon`'s", "loss in equal seconds, ÷ `auto_muon`'s"]
+    mean = ["**mean**", *[""] * (len(header) - 2), cell(_mean, in_equal_time, LOSSES)]
+    return table(header, [*map(row, LOSSES), mean, *map(row, ERRORS)])
 
 
 def _set_aside() -> str:

@@ -94,6 +94,12 @@ def test_seconds_are_scaled_to_a_full_run_but_for_the_first_steps(bench, monkeyp
     assert bench.seconds([method(None, "a", knobs=Knobs())]) == {"a": 18}
 
 
+def test_a_rival_gets_the_steps_that_fit_in_the_same_seconds(bench, monkeypatch):
+    ours, rival = (with_speed(1)._replace(name=name) for name in ("ours", "rival"))
+    monkeypatch.setattr(Protocol, "seconds", lambda *_: {"ours": 3, "rival": 12})
+    assert bench.at_equal_seconds(ours, rival, ()) == pytest.approx(0.5, rel=0.02)
+
+
 def test_a_diverged_run_stays_in_the_mean():
     for bad in (math.inf, math.nan):
         summary = mean_and_worst({"a": 0.04, "b": bad})
@@ -117,8 +123,8 @@ def test_a_plain_pass_keeps_our_optimizers_off_the_workloads_set_aside():
 
         steps_to_match = score = run
 
-        def seconds(self, methods):
-            met.update((self.runs.workload, method) for method in methods)
+        def at_equal_seconds(self, method, rival, timed):
+            met.update((self.runs.workload, each) for each in (method, rival, *timed))
 
         def optimum(self):
             pass
