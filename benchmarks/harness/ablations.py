@@ -40,6 +40,7 @@ CHANGES = {
     "a gain that never falls": {(_LEARNER, "_LATE_GAIN"): math.inf},
     "no listening after the rise": {(_LEARNER, "_LATE_GAIN"): 1e-6},
     "votes not clipped": {(_LEARNER, "_VOTE_CLIP"): math.inf},
+    "no votes carried over": {(_LEARNER, "_MOST_CARRIED"): 0.0},
 }
 _NAMES = sorted({name for change in CHANGES.values() for name in change})
 

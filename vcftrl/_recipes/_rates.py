@@ -13,7 +13,7 @@ from vcftrl._recipes import _spikes
 from vcftrl._recipes._state import RecipeState
 from vcftrl._step_size import _annealing, _evidence, _learner, _progress
 
-_USUAL_NORM_GROWTH = 2  # slow, so that a burst of spikes is clipped to the last
+_USUAL_NORM_GROWTH = 2  # slow, so that a spike hardly counts
 
 
 class Reading(NamedTuple):
@@ -76,6 +76,7 @@ def _gauged(state: RecipeState, reading: Reading, samples: jax.Array) -> RecipeS
         ),
         idle_steps=_summation.count_if(largest == 0, state.idle_steps),
         usual_grad_norm=jnp.where(norm > 0, usual, state.usual_grad_norm),
+        peak_grad_norm=_spikes.peak_norm(state.peak_grad_norm, norm, samples),
         largest_grad_norm=largest,
     )
 

@@ -74,7 +74,7 @@ def update(
     settings = _arguments.host_numbers_as(
         state.last_factor.dtype, settings._replace(schedule=factor)
     )
-    inputs = _prepare(grads, params, like, state.usual_grad_norm)
+    inputs = _prepare(grads, params, like, state.peak_grad_norm)
     # Outside our jitted halves, since extra arguments need not be arrays.
     if is_ours:
         share = inputs.share_once_begun
@@ -86,15 +86,15 @@ def update(
 
 
 @jax.jit
-def _prepare(grads: Tree, params: Tree, like: Tree, usual_norm: jax.Array) -> _Inputs:
+def _prepare(grads: Tree, params: Tree, like: Tree, peak_norm: jax.Array) -> _Inputs:
     grads = _leaves.working_copy(grads, "grads", like)
     norm = _blocks.norms("global", grads)
     is_good = jnp.isfinite(norm * norm)
     norm = jnp.where(is_good, norm, 0)
-    share = jnp.where(is_good, _spikes.kept_share(usual_norm, norm), 0)
+    share = jnp.where(is_good, _spikes.kept_share(peak_norm, norm), 0)
     clipped = _blocks.multiply("global", share, _zero_unless(is_good, grads))
     points = None if params is None else _leaves.working_copy(params, "params", like)
-    begun = jnp.where(norm + usual_norm > 0, share, 0)
+    begun = jnp.where(norm + peak_norm > 0, share, 0)
     return _Inputs(grads, clipped, norm, is_good, begun, points)
 
 

@@ -1,4 +1,4 @@
-"""A gradient's usual norm, against which a spike is clipped."""
+"""A gradient's usual or peak norm, against which a spike is clipped."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from vcftrl._numerics import _blocks, _gradients
 from vcftrl._numerics._leaves import Tree
 
-CLIP = 10  # times the usual norm
-_WINDOW_PARTS = 16  # that spans about one such part of the steps so far
+CLIP = 10  # times that norm
+_WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so far
+_PEAK_GROWTH = 1.5  # in a step; slow, so that a burst of spikes is clipped to the last
 
 
 def usual_norms(
@@ -23,10 +24,21 @@ def usual_norms(
     return _blocks.hypot(jnp.sqrt(1 - mixing) * old, jnp.sqrt(mixing) * seen)
 
 
-def kept_share(usual: jax.Array, norm: jax.Array) -> jax.Array:
+def peak_norm(old: jax.Array, norm: jax.Array, done: jax.Array) -> jax.Array:
+    """Adds `norm` to a maximum that fades as 1/t, and is 0 until it has seen one.
+
+    Large gradients that recur, as those of a rare label do, are then no spikes. A mean
+    would follow the small ones between them, and the label would never be learned.
+    """
+    steps = done.astype(norm.dtype)
+    peak = jnp.clip(norm, steps / (steps + 1) * old, _PEAK_GROWTH * old)
+    return jnp.where((old > 0) & (norm > 0), peak, old + norm)
+
+
+def kept_share(peak: jax.Array, norm: jax.Array) -> jax.Array:
     """Returns the factor that clips a gradient of this norm."""
-    is_spike = (norm > CLIP * usual) & (usual > 0)
-    return jnp.where(is_spike, CLIP * usual / jnp.where(is_spike, norm, 1), 1)
+    is_spike = (norm > CLIP * peak) & (peak > 0)
+    return jnp.where(is_spike, CLIP * peak / jnp.where(is_spike, norm, 1), 1)
 
 
 def normalized(

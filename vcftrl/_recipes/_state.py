@@ -48,6 +48,7 @@ class RecipeState(NamedTuple):
     idle_steps: jax.Array  # before the first gradient that was not 0
     uphill_lead: jax.Array  # early steps in which u went uphill, less those downhill
     usual_grad_norm: jax.Array
+    peak_grad_norm: jax.Array  # against which a spike is clipped
     largest_grad_norm: jax.Array
     short_steps: jax.Array  # in which a leaf had fallen far short of our moves
     bad_steps: jax.Array
@@ -134,6 +135,7 @@ def without_base(kinds: ArrayLike, params: Tree) -> tuple[Tree, RecipeState]:
         idle_steps=count,
         uphill_lead=scalar,
         usual_grad_norm=scalar,
+        peak_grad_norm=scalar,
         largest_grad_norm=scalar,
         short_steps=count,
         bad_steps=count,

@@ -24,6 +24,9 @@ _SLOPE_WINDOW = 20
 _SLOPE_CLIP = 10  # times the usual slope, in its average
 _VOTE_WINDOW = 10
 _VOTE_CLIP = 2
+_RARE_VOTE = 5  # what a vote for less has beyond this is carried over
+_MOST_CARRIED = 0.25  # for each step so far
+_FAINT_SLOPE = 0.01  # of the largest usual one; in the rise, a fainter one counts less
 _USUAL_WALK = 0.5  # of the weights' norm
 _OPTIMISM = 0.35  # for each factor of e by which the walk falls short of that
 _LEAST_OPTIMISM, _MOST_OPTIMISM = -0.5, 0.7
@@ -40,7 +43,9 @@ class LearnerState(NamedTuple):
 
     bets: _bets.BetsState
     usual_slopes: jax.Array  # a running mean of their absolute values
+    largest_slopes: jax.Array  # the largest such mean
     mean_votes: jax.Array  # a running mean too
+    carried_votes: jax.Array  # what is left of rare, large votes for less
     rounds_for_less: jax.Array  # in which that mean was above the optimism
 
     @property
@@ -71,7 +76,12 @@ def init(like: jax.Array) -> LearnerState:
     """Returns the state before the first round, shaped like a vector of slopes."""
     zeros = jnp.zeros_like(like)
     return LearnerState(
-        _bets.init(zeros + 1), zeros, zeros - 1, jnp.zeros_like(zeros, jnp.int32)
+        bets=_bets.init(zeros + 1),
+        usual_slopes=zeros,
+        largest_slopes=zeros,
+        mean_votes=zeros - 1,
+        carried_votes=zeros,
+        rounds_for_less=jnp.zeros_like(zeros, jnp.int32),
     )
 
 
@@ -102,13 +112,14 @@ def update(
     usual = jnp.where(usual == 0, magnitudes, usual)
     usual += (jnp.minimum(magnitudes, _SLOPE_CLIP * usual) - usual) / _SLOPE_WINDOW
     votes = evidence.slopes / jnp.where(is_heard, usual, 1)
-    votes = jnp.clip(votes, -_VOTE_CLIP, _VOTE_CLIP)
+    done, rounds = state.step.astype(votes.dtype), state.rounds_for_less
+    votes, carried = _clipped(votes, state.carried_votes, done)
     means = state.mean_votes + (votes - state.mean_votes) / _VOTE_WINDOW
 
     # Slopes turn positive below the best step size, and are often too noisy to tell.
     logs, excess = _log_bets(state, cap)
     shortfall = math.log(_USUAL_WALK / FIRST_SIZE) - 4 * logs - evidence.log_walks
-    most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + state.step.astype(votes.dtype) / _TRUST)
+    most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + done / _TRUST)
     leniency = evidence.rise_shares * (_LEAST_OPTIMISM_BY_RISE - _LEAST_OPTIMISM)
     optimism = jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM + leniency)
     optimism = jnp.minimum(optimism, most)
@@ -116,20 +127,41 @@ def update(
     # today's are too short to undo them either, it calls for longer ones.
     hold = _HOLD * (1 + evidence.is_stalled.astype(votes.dtype) - optimism)
     votes -= optimism + hold * jnp.square(jnp.clip(means, 0, 1))
+    # While all labels so far are fitted, slopes fade and never turn to end the rise.
+    largest = jnp.maximum(state.largest_slopes, usual)
+    is_faint = (rounds == 0) & (magnitudes < _FAINT_SLOPE * largest)
+    votes *= jnp.where(is_faint, magnitudes, 1) / jnp.where(
+        is_faint, _FAINT_SLOPE * largest, 1
+    )
     votes = jnp.where(evidence.may_rise, votes, jnp.abs(votes))
     votes = jnp.where(evidence.must_rise, -_VOTE_CLIP, jnp.where(is_heard, votes, 0))
 
     first_gain = jnp.minimum(jax.lax.rsqrt(horizon), _LARGEST_GAIN)
-    rounds = state.rounds_for_less
     gains = pace / (1 / first_gain + rounds.astype(votes.dtype) / _LATE_GAIN)
     is_for_less = evidence.has_moved & (means > optimism) & ~evidence.is_stalled
     excess = jnp.where(jnp.any(is_heard), excess, 0)
     return LearnerState(
         bets=_bets.update(state.bets, gains * votes, excess),
         usual_slopes=jnp.where(is_heard, usual, state.usual_slopes),
+        largest_slopes=largest,
         mean_votes=jnp.where(is_heard, means, state.mean_votes),
+        carried_votes=carried,
         rounds_for_less=_summation.count_if(is_heard & is_for_less, rounds),
     )
+
+
+def _clipped(
+    votes: jax.Array, carried: jax.Array, done: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Clips the votes, and sets what a rare one for less loses against those for more.
+
+    With rare labels, many small slopes are negative and a few large ones balance them.
+    A clip alone would hear only the many, and the step size would grow without end.
+    """
+    cancelled = jnp.clip(-votes, 0, carried)
+    carried += jnp.maximum(votes - _RARE_VOTE, 0) - cancelled
+    votes = jnp.clip(votes + cancelled, -_VOTE_CLIP, _VOTE_CLIP)
+    return votes, jnp.minimum(carried, _MOST_CARRIED * done)
 
 
 def step_sizes(state: LearnerState, cap: jax.Array) -> jax.Array:
