@@ -19,6 +19,7 @@ class Learner:
         self.theta = np.full(5, 2 * np.log(2 / EPSILON) + 2)
         self.s_squared, self.q = np.full(5, 4.0), np.zeros(5)
         self.usual, self.mean, self.n = np.zeros(5), -np.ones(5), np.zeros(5)
+        self.largest, self.carried = np.zeros(5), np.zeros(5)
         self.unit = self.largest_grad = self.largest_updates = self.done = 0
         self.usual_grad, self.rates = 0, np.full(len(start), 1e-5)
 
@@ -42,6 +43,15 @@ class Learner:
         by_length = rise**2 / (2 * start**2) - 1 if start else 1
         share = min(max(by_length, (250 / (self.total_steps or 5000)) ** 4), 1)
         return np.sqrt(start**2 + 10 * share * rise**2), share
+
+    def vote(self, kind, ratio):
+        """Returns z for a slope that is `ratio` times the usual one."""
+        if ratio < 0:
+            net = ratio + self.carried[kind]
+            ratio, self.carried[kind] = min(net, 0), max(net, 0)
+        elif ratio > 10:
+            self.carried[kind] = min(self.carried[kind] + ratio - 10, self.done / 4)
+        return np.clip(ratio, -2, 2)
 
     def step(self, x, grads, updates, given=None, cap=np.inf):
         """Returns d_t and each leaf's rate."""
@@ -75,7 +85,7 @@ class Learner:
             slope = sum(np.vdot(grads[i], offsets[i]) for i in own)
             usual = self.usual[kind] or abs(slope)
             self.usual[kind] = usual + (min(abs(slope), 10 * usual) - usual) / 20
-            vote = np.clip(slope / self.usual[kind], -2, 2)
+            vote = self.vote(kind, slope / self.usual[kind])
             self.mean[kind] += (vote - self.mean[kind]) / 10
 
             alike = self.kinds == (kind if kind < VECTOR else self.kinds.min())
@@ -84,10 +94,15 @@ class Learner:
             weights, share = self.weights(alike)
             shortfall = np.log(0.5 * weights / walk)
             optimism = np.clip(0.35 * shortfall, 0.35 * share - 0.5, most)
+            if self.carried[kind] and self.n[kind]:
+                optimism = min(optimism, 0)
             offset = norm([offsets[i] for i in own])
             is_stalled = self.done * norm([(self.rates * lengths)[own]]) < offset / 2
             hold = 1 + is_stalled - optimism
             vote -= optimism + hold * np.clip(self.mean[kind], 0, 1) ** 2
+            self.largest[kind] = max(self.largest[kind], self.usual[kind])
+            if self.n[kind] == 0:
+                vote *= min(20 * abs(slope) / self.largest[kind], 1)
             if norm([(self.rates * reaches)[own]]) >= offset / 2 and not is_probing:
                 vote = abs(vote)
             ell[kind] += pace * vote / (1 / first_gain + self.n[kind] / LATE_GAIN)

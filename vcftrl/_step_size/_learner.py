@@ -21,12 +21,11 @@ SPREAD = 10  # a kind's step size is from one to this many times the whole tree'
 
 # Chosen on the benchmark's design workloads.
 _SLOPE_WINDOW = 20
-_SLOPE_CLIP = 10  # times the usual slope, in its average
+_SLOPE_CLIP = 10  # times the usual slope, beyond which one is a spike
 _VOTE_WINDOW = 10
 _VOTE_CLIP = 2
-_RARE_VOTE = 5  # what a vote for less has beyond this is carried over
 _MOST_CARRIED = 0.25  # for each step so far
-_FAINT_SLOPE = 0.01  # of the largest usual one; in the rise, a fainter one counts less
+_FAINT_SLOPE = 0.05  # of the largest usual one; in the rise, a fainter one counts less
 _USUAL_WALK = 0.5  # of the weights' norm
 _OPTIMISM = 0.35  # for each factor of e by which the walk falls short of that
 _LEAST_OPTIMISM, _MOST_OPTIMISM = -0.5, 0.7
@@ -45,7 +44,7 @@ class LearnerState(NamedTuple):
     usual_slopes: jax.Array  # a running mean of their absolute values
     largest_slopes: jax.Array  # the largest such mean
     mean_votes: jax.Array  # a running mean too
-    carried_votes: jax.Array  # what is left of rare, large votes for less
+    carried_votes: jax.Array  # what later slopes have yet to cancel of positive spikes
     rounds_for_less: jax.Array  # in which that mean was above the optimism
 
     @property
@@ -122,7 +121,7 @@ def update(
     most = _MOST_OPTIMISM * jax.lax.rsqrt(1 + done / _TRUST)
     leniency = evidence.rise_shares * (_LEAST_OPTIMISM_BY_RISE - _LEAST_OPTIMISM)
     optimism = jnp.maximum(_OPTIMISM * shortfall, _LEAST_OPTIMISM + leniency)
-    optimism = jnp.minimum(optimism, most)
+    optimism = jnp.minimum(optimism, jnp.where((carried > 0) & (rounds > 0), 0, most))
     # A slope that is always positive speaks of past steps, which no fall will undo. If
     # today's are too short to undo them either, it calls for longer ones.
     hold = _HOLD * (1 + evidence.is_stalled.astype(votes.dtype) - optimism)
@@ -153,13 +152,13 @@ def update(
 def _clipped(
     votes: jax.Array, carried: jax.Array, done: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Clips the votes, and sets what a rare one for less loses against those for more.
+    """Clips the votes, and sets a positive spike against later negative slopes.
 
     With rare labels, many small slopes are negative and a few large ones balance them.
     A clip alone would hear only the many, and the step size would grow without end.
     """
     cancelled = jnp.clip(-votes, 0, carried)
-    carried += jnp.maximum(votes - _RARE_VOTE, 0) - cancelled
+    carried += jnp.maximum(votes - _SLOPE_CLIP, 0) - cancelled
     votes = jnp.clip(votes + cancelled, -_VOTE_CLIP, _VOTE_CLIP)
     return votes, jnp.minimum(carried, _MOST_CARRIED * done)
 
