@@ -142,6 +142,7 @@ def _with_keys(saved: Any, like: Tree) -> Tree:
     if type(saved) is not list or not jax.tree_util.all_leaves(saved):
         return saved
     layouts: list[Callable] = [lambda fresh: fresh, _in_format_3, _in_format_1]
+    shapes, fitting = [*map(np.shape, saved)], []
     for layout in layouts:
         tree = jax.tree.map(
             lambda node, layout=layout: layout(node) if _is_recipe(node) else node,
@@ -150,8 +151,12 @@ def _with_keys(saved: Any, like: Tree) -> Tree:
         )
         leaves, structure = jax.tree.flatten(_with_saved_choices(tree, saved))
         if len(leaves) == len(saved):
-            return jax.tree.unflatten(structure, saved)
-    return saved
+            # Two formats can have as many leaves, with other choices of matrices.
+            misfits = sum(np.shape(x) != s for x, s in zip(leaves, shapes, strict=True))
+            fitting.append((misfits, structure))
+    if not fitting:
+        return saved
+    return jax.tree.unflatten(min(fitting, key=lambda pair: pair[0])[1], saved)
 
 
 def _with_saved_choices(like: Tree, saved: list[Any]) -> Tree:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from vcftrl._numerics import _blocks, _gradients
 from vcftrl._numerics._leaves import Tree
 
-CLIP = 10  # times that norm
-_WINDOW_PARTS = 16  # the usual norm spans about one such part of the steps so far
+CLIP = 10  # times the usual norm
+_WINDOW_PARTS = 16  # that spans about one such part of the steps so far
+_PEAK_CLIP = 2  # times the peak; with more, a narrow valley's bursts feed each other
 _PEAK_GROWTH = 1.5  # in a step; slow, so that a burst of spikes is clipped to the last
 
 
@@ -37,8 +38,9 @@ def peak_norm(old: jax.Array, norm: jax.Array, done: jax.Array) -> jax.Array:
 
 def kept_share(peak: jax.Array, norm: jax.Array) -> jax.Array:
     """Returns the factor that clips a gradient of this norm."""
-    is_spike = (norm > CLIP * peak) & (peak > 0)
-    return jnp.where(is_spike, CLIP * peak / jnp.where(is_spike, norm, 1), 1)
+    limit = _PEAK_CLIP * peak
+    is_spike = (norm > limit) & (peak > 0)
+    return jnp.where(is_spike, limit / jnp.where(is_spike, norm, 1), 1)
 
 
 def normalized(
