@@ -20,6 +20,7 @@ from tests.optimizers import (
     at,
     random_grads,
     replay,
+    step,
 )
 
 STEPS = 200
@@ -39,13 +40,20 @@ def directions(optimizer, params, grads, kind="matrices"):
     return jax.lax.scan(body, optimizer.init(params), grads)[1]
 
 
-def momenta(grads):
+def with_spikes(grads):
+    """One lies between the matrices' clip and the other leaves', and one above both."""
+    return jax.tree.map(lambda g: g.at[100].multiply(7).at[150].multiply(1e3), grads)
+
+
+def momenta(grads, clip):
     """Yields the manual's N and second moment, for one leaf, in float64."""
     grads = np.float64(grads)
     usual, first, second = np.sum(grads[0] ** 2), 0, 0
     for t, grad in enumerate(grads):
-        usual += 16 / (t + 16) * (np.sum(grad**2) - usual)
-        grad, beta = grad / usual**0.5, np.clip(t / (t + 16), 0.9, 0.98)
+        square = np.sum(grad**2)
+        usual += 16 / (t + 16) * (min(square, 100 * usual) - usual)
+        grad = grad / max(usual, square / clip**2) ** 0.5
+        beta = np.clip(t / (t + 16), 0.9, 0.98)
         first += (1 - beta) / (1 - beta ** (t + 1)) * (grad - first)
         second += 0.01 / (1 - 0.99 ** (t + 1)) * (grad**2 - second)
         yield first + (1 - beta) ** 0.5 / 2 * (grad - first), second
@@ -56,7 +64,7 @@ def whitened(grads, blocks=1):
     size = -(-grads.shape[1] // blocks)
     sides = [(blocks, size), (1, grads.shape[2])]
     factors = [np.eye(n) for n in grads.shape[1:]]
-    for t, (momentum, _) in enumerate(momenta(grads)):
+    for t, (momentum, _) in enumerate(momenta(grads, clip=3)):
         white = factors[0] @ momentum @ factors[1]
         white /= np.sqrt(np.mean(white**2))
         yield -0.2 * white
@@ -77,7 +85,7 @@ def whitened(grads, blocks=1):
 @pytest.mark.parametrize(("shape", "blocks"), [((5, 3), 1), ((259, 6), 5)])
 def test_a_kernel_follows_its_formulas(x64, shape, blocks):
     params = jnp.zeros(shape)
-    grads = random_grads(params, STEPS)
+    grads = with_spikes(random_grads(params, STEPS))
     found = directions(vcftrl.auto_kron(2000, matrices=True), params, grads)
     assert_close(found, np.stack([*whitened(grads, blocks)]), atol=1e-8)
 
@@ -87,9 +95,26 @@ def test_a_kernel_follows_its_formulas(x64, shape, blocks):
     [("Dense_0", "bias", "vectors"), ("Dense_1", "kernel", "heads")],
 )
 def test_the_other_leaves_follow_theirs(layer, leaf, kind):
-    found = directions(OPTIMIZER, PARAMS, GRADS, kind)[layer][leaf]
-    expected = [-first / second**0.5 for first, second in momenta(GRADS[layer][leaf])]
+    grads = with_spikes(GRADS)
+    found = directions(OPTIMIZER, PARAMS, grads, kind)[layer][leaf]
+    moments = momenta(grads[layer][leaf], clip=10)
+    expected = [-first / second**0.5 for first, second in moments]
     assert_close(found, np.stack(expected), atol=1e-5)
+
+
+def test_large_gradients_that_recur_still_move_a_kernel():
+    """If the usual norm left them out, their clip would lead to the median, 0."""
+    samples = 10.0 * (np.random.default_rng(0).random((3000, 16)) < 0.05)
+    optimizer, start = vcftrl.auto_kron(len(samples), matrices=True), jnp.ones((2, 2))
+
+    def body(carry, sample):
+        return step(optimizer, *carry, carry[0] - sample), None
+
+    def last(samples):
+        return jax.lax.scan(body, (start, optimizer.init(start)), samples)[0][0]
+
+    x = jax.vmap(last, 1)(samples).mean()
+    assert abs(x - samples.mean()) < abs(x)
 
 
 def test_a_steady_gradient_is_orthogonalized():

@@ -22,6 +22,9 @@ _FIRST_MOMENTUM, _LAST_MOMENTUM = 0.9, 0.98
 _MOMENTUM_PARTS = 16  # between those, it spans one such part of the steps so far
 _FRESH = 0.5  # times √(1 − β): the latest gradient's extra weight
 _SECOND_MOMENT = 0.99
+# Times the usual norm. Adam's steps shrink after a spike, but whitened ones keep their
+# length, and follow the spike for as long as the momentum holds it.
+_MATRIX_CLIP = 3
 
 
 class KronState(NamedTuple):
@@ -70,8 +73,10 @@ def _init(axes: Axes, points: Tree) -> KronState:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(axes: Axes, grads: Tree, state: KronState) -> tuple[Tree, KronState]:
+    usual_norms = state.usual_norms
+    clips = [_spikes.CLIP if sides is None else _MATRIX_CLIP for sides in axes]
     grads, usual_norms, is_good = _spikes.normalized(
-        grads, state.usual_norms, state.samples
+        grads, usual_norms, state.samples, _blocks.per_leaf(clips, usual_norms)
     )
     weights = _weights(is_good, state.samples.astype(usual_norms.dtype))
     structure: Any = jax.tree.structure(grads)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from vcftrl._numerics import _blocks, _gradients
 from vcftrl._numerics._leaves import Tree
@@ -44,9 +45,9 @@ def kept_share(peak: jax.Array, norm: jax.Array) -> jax.Array:
 
 
 def normalized(
-    grads: Tree, usual: jax.Array, done: jax.Array
+    grads: Tree, usual: jax.Array, done: jax.Array, clips: ArrayLike = CLIP
 ) -> tuple[Tree, jax.Array, jax.Array]:
-    """Divides each leaf by its usual norm, and clips it.
+    """Divides each leaf by its usual norm, and clips it to `clips` times that.
 
     It also returns the new usual norms, and whether the squared norm was finite. If
     not, the gradient becomes 0 and they stay as they were.
@@ -57,7 +58,7 @@ def normalized(
     updated = usual_norms(usual, norms, done)
     # Dividing by its own norm would silence the rare large gradients of a small batch,
     # and so change where the run ends.
-    divisors = jnp.maximum(updated, norms / CLIP)
+    divisors = jnp.maximum(updated, norms / clips)
     scales = jnp.where(norms > 0, 1 / _gradients.infinite_if_zero(divisors), 0)
     # Selecting keeps out NaN, also as the derivative of a later norm at 0.
     grads = jax.tree.map(
