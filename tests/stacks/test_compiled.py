@@ -1,5 +1,7 @@
 """What the compiled step holds in memory, and the ways that keep it small."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -38,14 +40,16 @@ BUDGETS = {
     jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
 )
 @pytest.mark.parametrize(("optimizer", "dtype", "trees"), BUDGETS.values(), ids=BUDGETS)
-def test_temporaries_of_a_donated_step(optimizer, dtype, trees):
+def test_temporaries_and_copies_of_a_donated_step(optimizer, dtype, trees):
     params = [jnp.zeros((500, 200), dtype)] * 4
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
     lowered = donating.lower(
         optimizer, params, jax.eval_shape(optimizer.init, params), params
     )
-    memory = lowered.compile(compiler.AS_FOR_USERS).memory_analysis()
+    compiled = lowered.compile(compiler.AS_FOR_USERS)
+    memory = compiled.memory_analysis()
     assert memory.temp_size_in_bytes < (trees + 0.5) * 4 * params[0].nbytes
+    assert not re.findall(r"\[500,200\]\S* copy\(%params", compiled.as_text())
 
 
 class ManyLeavesTest(chex.TestCase):

@@ -140,7 +140,8 @@ def _settle(
         state, reading, timing, settings.max_step_size, has_units=not is_ours
     )
 
-    decayed = jnp.where(live, timing.factor * rates, 0)
+    # Unless the move waits for every sum that reads x, XLA copies x in each step.
+    decayed = jnp.where(live & ~jnp.isnan(outward), timing.factor * rates, 0)
     spread = _blocks.spread("leaf", decayed, like)
     move = jax.tree.map(_move, spread, _zero_unless(live, direction), pulls)
     coarse, met_ceiling = _rounding.coarse(params, grads), state.met_ceiling
