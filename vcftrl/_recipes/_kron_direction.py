@@ -24,7 +24,7 @@ _FRESH = 0.5  # times √(1 − β): the latest gradient's extra weight
 _SECOND_MOMENT = 0.99
 # Times the usual norm. Adam's steps shrink after a spike, but whitened ones keep their
 # length, and follow the spike for as long as the momentum holds it.
-_MATRIX_CLIP = 3
+_MATRIX_CLIP = 3.0
 
 
 class KronState(NamedTuple):
