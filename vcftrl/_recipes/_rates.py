@@ -17,9 +17,10 @@ _USUAL_NORM_GROWTH = 2  # slow, so that a spike hardly counts
 
 
 class Reading(NamedTuple):
-    """The gradient's norm, and vectors with an entry for each leaf."""
+    """The gradient's norms, and vectors with an entry for each leaf."""
 
     grad_norm: jax.Array
+    unfrozen_norm: jax.Array  # that of the leaves which can move
     slopes: jax.Array
     squared_offsets: jax.Array
     update_norms: jax.Array  # at rate 1, with any weight decay
@@ -67,6 +68,7 @@ def _gauged(state: RecipeState, reading: Reading, samples: jax.Array) -> RecipeS
     usual = _spikes.usual_norms(
         state.usual_grad_norm, norm, samples, _USUAL_NORM_GROWTH
     )
+    peak = _spikes.peak_norm(state.peak_grad_norm, reading.unfrozen_norm, samples)
     return state._replace(
         gauges=gauges._replace(
             largest_updates=jnp.maximum(gauges.largest_updates, reading.update_norms),
@@ -76,7 +78,7 @@ def _gauged(state: RecipeState, reading: Reading, samples: jax.Array) -> RecipeS
         ),
         idle_steps=_summation.count_if(largest == 0, state.idle_steps),
         usual_grad_norm=jnp.where(norm > 0, usual, state.usual_grad_norm),
-        peak_grad_norm=_spikes.peak_norm(state.peak_grad_norm, norm, samples),
+        peak_grad_norm=peak,
         largest_grad_norm=largest,
     )
 

@@ -35,6 +35,7 @@ class _Inputs(NamedTuple):
     grads: Tree
     clipped_grads: Tree  # 0 if they are bad
     grad_norm: jax.Array  # and so is this
+    unfrozen_norm: jax.Array  # without frozen leaves, unless all others' are 0
     is_good: jax.Array
     share_once_begun: jax.Array  # that the clip keeps; 0 until a gradient is not
     points: Tree
@@ -74,7 +75,7 @@ def update(
     settings = _arguments.host_numbers_as(
         state.last_factor.dtype, settings._replace(schedule=factor)
     )
-    inputs = _prepare(grads, params, like, state.peak_grad_norm)
+    inputs = _prepare(grads, params, state.path, state.peak_grad_norm)
     # Outside our jitted halves, since extra arguments need not be arrays.
     if is_ours:
         share = inputs.share_once_begun
@@ -86,16 +87,23 @@ def update(
 
 
 @jax.jit
-def _prepare(grads: Tree, params: Tree, like: Tree, peak_norm: jax.Array) -> _Inputs:
+def _prepare(
+    grads: Tree, params: Tree, path: _displacement.OffsetState, peak_norm: jax.Array
+) -> _Inputs:
+    like = path.anchor
     grads = _leaves.working_copy(grads, "grads", like)
-    norm = _blocks.norms("global", grads)
+    norms = _blocks.norms("leaf", grads)
+    norm = _blocks.norms("global", norms)
     is_good = jnp.isfinite(norm * norm)
-    norm = jnp.where(is_good, norm, 0)
-    share = jnp.where(is_good, _spikes.kept_share(peak_norm, norm), 0)
+    norm, norms = _zero_unless(is_good, (norm, norms))
+    # A leaf that is frozen after us must not decide how the others are clipped.
+    unfrozen = _blocks.norms("global", _zero_unless(~path.progress.is_frozen(), norms))
+    unfrozen = jnp.where(unfrozen > 0, unfrozen, norm)
+    share = jnp.where(is_good, _spikes.kept_share(peak_norm, unfrozen), 0)
     clipped = _blocks.multiply("global", share, _zero_unless(is_good, grads))
     points = None if params is None else _leaves.working_copy(params, "params", like)
     begun = jnp.where(norm + peak_norm > 0, share, 0)
-    return _Inputs(grads, clipped, norm, is_good, begun, points)
+    return _Inputs(grads, clipped, norm, unfrozen, is_good, begun, points)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -133,7 +141,13 @@ def _settle(
         path.progress, squared_offsets, last_bits, done
     )
     reading = _rates.Reading(
-        inputs.grad_norm, slopes, squared_offsets, norms, last_bits, verdict
+        inputs.grad_norm,
+        inputs.unfrozen_norm,
+        slopes,
+        squared_offsets,
+        norms,
+        last_bits,
+        verdict,
     )
     is_early, state = state.learner.is_rising, state._replace(path=path)
     rates, state = _rates.learn(

@@ -35,6 +35,10 @@ class ProgressState(NamedTuple):
         squares = jnp.sum(self.squared_offsets + self.last_asked)
         return _blocks.root(jnp.maximum(squares, 0))
 
+    def is_frozen(self) -> jax.Array:
+        """Returns for each leaf whether it is still at its start, despite our moves."""
+        return (self.gross_asked > 0) & (self.squared_offsets == 0)
+
 
 class Verdict(NamedTuple):
     """What has become of each leaf's recent moves."""
