@@ -114,7 +114,7 @@ def test_large_gradients_that_recur_still_move_a_kernel():
         return jax.lax.scan(body, (start, optimizer.init(start)), samples)[0][0]
 
     x = jax.vmap(last, 1)(samples).mean()
-    assert abs(x - samples.mean()) < abs(x)
+    assert abs(x - samples.mean()) < min(abs(x), abs(x - start.mean()))
 
 
 def test_a_steady_gradient_is_orthogonalized():
