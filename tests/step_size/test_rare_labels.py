@@ -76,5 +76,6 @@ def test_a_label_in_one_batch_of_thirty_is_learned(name):
 
 @pytest.mark.parametrize("optimizer", RECIPES.values(), ids=RECIPES)
 def test_the_rise_stops_although_no_label_is_positive(optimizer):
-    rates = runs(optimizer, 500)[1]
+    losses, rates = runs(optimizer, 500)
     assert 3e-3 < np.median(rates) < 0.3
+    assert np.median(losses) < np.log(2) / 4  # the start's is about log 2
