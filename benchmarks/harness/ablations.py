@@ -69,9 +69,7 @@ def switched(recipe: Method) -> Family:
 
         return optax.GradientTransformation(optimizer.init, update)
 
-    return Family(
-        f"{recipe.name}, switched", build, typical=Knobs(switches=switches({}))
-    )
+    return Family(f"{recipe.name}, switched", build, is_ours=True)
 
 
 class Ablation(NamedTuple):
@@ -88,18 +86,22 @@ def _of(recipe: Method, over: Sequence[Workload]) -> Ablation:
     return Ablation(recipe, rows, over)
 
 
-# Q-learning's seeds differ by more than most rows do.
+_NAMED = {
+    # Not q-learning, whose seeds differ by more than most rows do.
+    *("lstm", "layer-norm", "sine-image", "flow-matching", "policy"),
+    *("bert-tiny", "pythia", "passes-1k", "passes-10k", "stream-1k", "stream-10k"),
+    # The quickest networks whose start is too small, in a short run and in a long one.
+    *("minilm-lora", "diamonds-mlp"),
+}
 _OVER = [
     each
-    for each in (*workloads.QUICK, *workloads.LENGTH)
-    if not (each.is_set_aside or each.spans_decades or each.setting.steps > 10_000)
-    and each.name != "q-learning"
-]
-# The quickest networks whose start is too small, in a short run and in a long one.
-_OVER += [
-    each
-    for each in (*workloads.MEDIUM, *workloads.SMALL)
-    if each.name in ("minilm-lora", "diamonds-mlp")
+    for each in (
+        *workloads.QUICK,
+        *workloads.LENGTH,
+        *workloads.MEDIUM,
+        *workloads.SMALL,
+    )
+    if each.name in _NAMED
 ]
 ABLATIONS = _of(recipes.AUTO_MUON, _OVER), _of(recipes.AUTOTUNE, _OVER)
 

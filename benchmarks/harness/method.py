@@ -26,17 +26,17 @@ class Family:
         build: Makes one from the number of steps, which is traced too.
         final_params: Picks the parameters to score from the state and last iterate.
         extras: Names any scalars of the final state to report, such as a learned rate.
-        typical: Knobs that stand for the family in its fingerprint.
-        needs_full_rank: Whether that takes square kernels only, since rounding picks
-            the family's basis for a null space.
+        is_ours: Whether it runs this package's optimizers. Its saved runs then name
+            their commit, and it stays off the workloads set aside.
+        revision: Raise it when a rival's definition changes, to void its saved runs.
     """
 
     name: str
     build: Callable[[Any, Knobs], optax.GradientTransformation]
     final_params: Callable[[optax.OptState, Params], Params] = lambda _, last: last
     extras: Callable[[optax.OptState], Figures] = lambda _: {}
-    typical: Knobs = Knobs(1e-2, 0.1)  # noqa: RUF009
-    needs_full_rank: bool = False
+    is_ours: bool = False
+    revision: int = 0
 
 
 class Method(NamedTuple):

@@ -1,5 +1,6 @@
 """A pass over workloads, in one process for each core."""
 
+import functools
 import multiprocessing
 import os
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from benchmarks.harness.training import keep_compiled_programs
 from benchmarks.harness.workload import Figures, UnavailableError
 
 
-def measure(name: str, stages: Sequence[str]) -> None:
+def measure(name: str, stages: Sequence[str], refreshes: bool = False) -> None:
     """Takes one workload through the stages, or says why it cannot."""
 
     def log(key: Key, figures: Figures) -> None:
@@ -24,7 +25,8 @@ def measure(name: str, stages: Sequence[str]) -> None:
             flush=True,
         )
 
-    bench = plan.protocol(Runs(plan.WORKLOADS[name], may_train=True, on_run=log))
+    runs = Runs(plan.WORKLOADS[name], may_train=True, on_run=log, refreshes=refreshes)
+    bench = plan.protocol(runs)
     try:
         for stage in stages:
             (plan.STAGES | plan.ON_REQUEST)[stage](bench)
@@ -39,15 +41,14 @@ def _start_worker(cores: Any) -> None:
     keep_compiled_programs()
 
 
-def run(stages: Sequence[str], names: Sequence[str], jobs: int | None = None) -> None:
+def run(
+    stages: Sequence[str],
+    names: Sequence[str],
+    jobs: int | None = None,
+    refreshes: bool = False,
+) -> None:
     """Measures the named tiers and workloads. No two processes share a workload."""
-    chosen = dict.fromkeys(
-        each.name
-        for name in names
-        for each in (
-            plan.TIERS[name].workloads if name in plan.TIERS else [plan.WORKLOADS[name]]
-        )
-    )
+    chosen = [each.name for each in plan.named(names)]
     # LAPACK starts its threads on import, before a worker can be pinned.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     can_pin = hasattr(os, "sched_getaffinity")
@@ -57,4 +58,8 @@ def run(stages: Sequence[str], names: Sequence[str], jobs: int | None = None) ->
     for index in range(jobs):
         queue.put(cores[index % len(cores)])
     with ProcessPoolExecutor(jobs, context, _start_worker, (queue,)) as pool:
-        list(pool.map(measure, chosen, [stages] * len(chosen)))
+        list(
+            pool.map(
+                functools.partial(measure, stages=stages, refreshes=refreshes), chosen
+            )
+        )

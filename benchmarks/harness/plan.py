@@ -28,6 +28,8 @@ METHODS = (
     recipes.OPEN_MUON,
     *rivals.UNTUNED,
 )
+# What a user would pick in place of `autotune`, and `auto_kron` without its learner.
+CONTROLS = rivals.MECHANIC_ADAMW, rivals.MECHANIC_MUON, recipes.TUNED_WHITENING
 _ON_SMALL_TASKS = (
     rivals.PLAIN_ADAM,
     rivals.PLAIN_SCHEDULE_FREE,
@@ -41,8 +43,8 @@ _ON_SMALL_TASKS = (
 _AT_FULL_SIZE = rivals.ADAMW, rivals.MUON, recipes.AUTO_KRON, recipes.AUTO_MUON
 
 TIERS = {
-    "quick": Tier(workloads.QUICK, METHODS),
-    "length": Tier(workloads.LENGTH, METHODS),
+    "quick": Tier(workloads.QUICK, (*METHODS, *CONTROLS)),
+    "length": Tier(workloads.LENGTH, (*METHODS, *CONTROLS)),
     "medium": Tier(workloads.MEDIUM, METHODS),
     "full-size": Tier(workloads.FULL_SIZE, _AT_FULL_SIZE, seeds=1),
     "small": Tier(workloads.SMALL, _ON_SMALL_TASKS, tuning_seeds=3),
@@ -63,6 +65,12 @@ RACED = *rivals.TUNED, recipes.AUTO_KRON
 TIMED = *RACED, recipes.AUTO_MUON
 
 
+def named(names: Iterable[str]) -> list[Workload]:
+    """The workloads that have these names, or are in tiers that have them."""
+    groups = (TIERS[n].workloads if n in TIERS else [WORKLOADS[n]] for n in names)
+    return list(dict.fromkeys(each for group in groups for each in group))
+
+
 def tier_of(workload: Workload) -> Tier:
     """The one tier that has it."""
     return next(tier for tier in TIERS.values() if workload in tier.workloads)
@@ -81,10 +89,11 @@ def _run(bench: Protocol, methods: Iterable[Method], seeds: int | None = None) -
 
 def _methods(bench: Protocol, are_ours: bool) -> list[Method]:
     every = tier_of(bench.runs.workload).methods
-    return [method for method in every if (method in recipes.OURS) == are_ours]
+    return [method for method in every if method.family.is_ours == are_ours]
 
 
 def _tuning(bench: Protocol) -> None:
+    bench.parameters()
     _run(bench, [m for m in _methods(bench, False) if m.knobs is None], seeds=1)
     if bench.runs.workload in SCHEDULE_FREE_GRIDS:
         bench.run(rivals.SCHEDULE_FREE)
@@ -97,9 +106,26 @@ def _rivals(bench: Protocol) -> None:
         bench.optimum()
 
 
-def _ours(bench: Protocol, are_set_aside: bool = False) -> None:
-    if bench.runs.workload.is_set_aside == are_set_aside:
-        _run(bench, _methods(bench, are_ours=True))
+def _ours(bench: Protocol) -> None:
+    if not bench.runs.workload.is_set_aside:
+        _run(bench, [m for m in _methods(bench, True) if m.knobs is not None])
+
+
+def _direction(bench: Protocol) -> None:
+    if not bench.runs.workload.is_set_aside:
+        _run(bench, [m for m in _methods(bench, True) if m.knobs is None])
+
+
+def _confirm(bench: Protocol) -> None:
+    if bench.runs.workload.is_set_aside:
+        _run(bench, [m for m in _methods(bench, True) if m.knobs is not None])
+
+
+def _repeat(bench: Protocol) -> None:
+    """Shows a change to a workload or a rival whose `revision` was not raised."""
+    for method in _methods(bench, are_ours=False):
+        name, drift = bench.runs.workload.name, bench.repeated(method) - 1
+        print(f"{name}: {method.name} is {drift:+.1%} from its saved score", flush=True)
 
 
 def kron_at_equal_seconds(bench: Protocol) -> float:
@@ -118,8 +144,9 @@ STAGES: dict[str, Callable[[Protocol], None]] = {
     "tuning": _tuning,
     "ours": _ours,
     "rivals": _rivals,
+    "direction": _direction,
     "costs": _costs,
     "ablations": ablations.run,
 }
 # Never part of a plain pass, which is repeated while an optimizer is being designed.
-ON_REQUEST = {"confirm": lambda bench: _ours(bench, are_set_aside=True)}
+ON_REQUEST = {"confirm": _confirm, "repeat": _repeat}

@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import optax
 
-from benchmarks.harness.method import Knobs, Method
+from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.runs import Runs
-from benchmarks.harness.training import fit
+from benchmarks.harness.training import fit, train
 from benchmarks.harness.workload import Figures
 
 # The lengths at which a run may be repeated, as shares of the full one.
@@ -81,6 +82,12 @@ class Protocol:
         """The figure of `run` by which methods are ranked."""
         return self.run(method, seed, **changes)[self.runs.workload.score]
 
+    def repeated(self, method: Method) -> float:
+        """The score of a new run on seed 0, which is not saved, over the saved one."""
+        workload = self.runs.workload
+        run = workload.problem, method.family, self.knobs(method), workload.setting, 0
+        return train(*run)[workload.score] / self.score(method)
+
     def steps_to_match(self, method: Method, rival: Method) -> float:
         """The share of the steps that reaches the rival's score on seed 0, or infinity.
 
@@ -111,6 +118,18 @@ class Protocol:
         share = seconds[method.name] / seconds[rival.name]
         steps = round(share * self.runs.workload.setting.steps)
         return self.score(method) / self.score(rival, steps=steps)
+
+    def parameters(self) -> int:
+        """The number of those that are trained."""
+        workload = self.runs.workload
+
+        def count() -> int:
+            still = Family("still", lambda *_: optax.set_to_zero())
+            setting = workload.setting._replace(steps=1)
+            ends, _ = fit(workload.problem, still, Knobs(), setting, 0)
+            return int(optax.tree.size(ends[0]))
+
+        return self.runs.fact("parameters", count)
 
     def optimum(self) -> float:
         """The least training loss of a convex workload."""
@@ -143,5 +162,6 @@ class Protocol:
             return [float(f"{estimate(method):.3g}") for method in methods]
 
         names = [method.name for method in methods]
-        found = self.runs.fact(f"seconds of {', '.join(names)}", measure)
+        families = (method.family for method in methods)
+        found = self.runs.fact(f"seconds of {', '.join(names)}", measure, families)
         return dict(zip(names, found, strict=True))

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import optax
 
 import vcftrl
+from benchmarks.harness import rivals
 from benchmarks.harness.method import Family, Knobs, Method
-from benchmarks.harness.rivals import ADAM, at_rate_one, decays
-from benchmarks.harness.workload import Figures
+from benchmarks.harness.workload import Figures, Params
+from vcftrl._recipes import _kron_direction
 
 
 def _learned_rate(state: optax.OptState) -> Figures:
@@ -16,14 +18,16 @@ def _learned_rate(state: optax.OptState) -> Figures:
 
 
 def _ours(name: str, build: Callable[[Any, Knobs], Any]) -> Method:
-    return Method(name, Family(name, build, extras=_learned_rate), Knobs())
+    return Method(
+        name, Family(name, build, extras=_learned_rate, is_ours=True), Knobs()
+    )
 
 
 def _bare(recipe: Callable, has_horizon: bool) -> Method:
     def build(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
         horizon = steps if has_horizon else None
         return recipe(
-            horizon, weight_decay=knobs.weight_decay, weight_decay_mask=decays
+            horizon, weight_decay=knobs.weight_decay, weight_decay_mask=rivals.decays
         )
 
     return _ours(f"{recipe.__name__}({'total_steps' * has_horizon})", build)
@@ -35,10 +39,27 @@ AUTO, OPEN_AUTO = _bare(vcftrl.auto, True), _bare(vcftrl.auto, False)
 # Each base is the tuned rival's, with rate 1 in place of its schedule.
 AUTOTUNE = _ours(
     "autotune(adamw, total_steps)",
-    lambda steps, knobs: vcftrl.autotune(at_rate_one(ADAM, knobs), steps),
+    lambda steps, knobs: vcftrl.autotune(rivals.at_rate_one(rivals.ADAM, knobs), steps),
 )
 PLAIN_AUTOTUNE = _ours(
     "autotune(plain adam, total_steps)",
     lambda steps, _: vcftrl.autotune(optax.adam(1.0), steps),
 )
-OURS = AUTO_KRON, AUTO_MUON, OPEN_MUON, AUTOTUNE, PLAIN_AUTOTUNE, AUTO, OPEN_AUTO
+
+
+def _whitening(tree: Params) -> optax.GradientTransformation:
+    axes = jax.tree.structure(tree).flatten_up_to(vcftrl.matrix_axes(tree))
+    return _kron_direction.direction(tuple(axes))
+
+
+_WHITENING = optax.GradientTransformation(
+    lambda params: _whitening(params).init(params),
+    lambda grads, state, params: _whitening(grads).update(grads, state),
+)
+# The direction of `auto_kron` with no learner, tuned as Muon is.
+TUNED_WHITENING = Method(
+    "tuned whitening",
+    rivals.scheduled("whitening", _WHITENING, is_ours=True),
+    follows=rivals.MUON,
+    weight_decay=rivals.USUAL_WEIGHT_DECAY,
+)

@@ -47,9 +47,11 @@ def at_rate_one(
     return _clipped(direction, optax.add_decayed_weights(-knobs.weight_decay, decays))
 
 
-def _scheduled(
+def scheduled(
     name: str, direction: optax.GradientTransformation, **traits: Any
 ) -> Family:
+    """Gives a direction what every tuned rival has: clipping, decay and `schedule`."""
+
     def build(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
         rates = optax.scale_by_schedule(schedule(steps, knobs.rate))
         return optax.chain(at_rate_one(direction, knobs), rates)
@@ -91,6 +93,17 @@ def _prodigy(steps: Any, knobs: Knobs) -> optax.GradientTransformation:
     return _clipped(contrib.prodigy(rates, (0.9, B2), weight_decay=knobs.weight_decay))
 
 
+def _mechanic(tuned: Method) -> Method:
+    """Around the rival with its schedule, which peaks at 1. No warm-up did worse."""
+    name, base = f"Mechanic around {tuned.family.name}", tuned.family
+    family = Family(
+        name,
+        lambda *picks: contrib.mechanize(base.build(*picks)),
+        revision=base.revision,
+    )
+    return Method(name, family, Knobs())
+
+
 def _tuned(family: Family, follows: Method | None = None, decay: float = 0.0) -> Method:
     return Method(f"tuned {family.name}", family, None, follows, decay)
 
@@ -100,9 +113,9 @@ def _fixed(family: Family, rate: float) -> Method:
 
 
 ADAM = optax.adam(1.0, b2=B2)
-ADAMW = _tuned(_scheduled("AdamW", ADAM), None, USUAL_WEIGHT_DECAY)
-MUON = _tuned(_scheduled("Muon", _muon()), ADAMW, USUAL_WEIGHT_DECAY)
-SOAP = _tuned(_scheduled("SOAP", soap(), needs_full_rank=True), MUON)
+ADAMW = _tuned(scheduled("AdamW", ADAM), None, USUAL_WEIGHT_DECAY)
+MUON = _tuned(scheduled("Muon", _muon()), ADAMW, USUAL_WEIGHT_DECAY)
+SOAP = _tuned(scheduled("SOAP", soap()), MUON)
 SCHEDULE_FREE = _tuned(
     Family(
         "schedule-free AdamW",
@@ -113,11 +126,12 @@ SCHEDULE_FREE = _tuned(
 )
 TUNED = ADAMW, MUON, SOAP
 
-# Each rate is the median of the tuned method's best ones, as a test checks.
+# Each rate is the median of the tuned method's best ones, as `--stale` checks.
 FIXED_MUON = _fixed(MUON.family, 1e-2)
 FIXED_SCHEDULE_FREE = _fixed(SCHEDULE_FREE.family, 1e-2)
 PRODIGY = Method("Prodigy", Family("Prodigy", _prodigy), Knobs())
 UNTUNED = FIXED_MUON, PRODIGY, FIXED_SCHEDULE_FREE
+MECHANIC_ADAMW, MECHANIC_MUON = _mechanic(ADAMW), _mechanic(MUON)
 
 
 def _unclipped(name: str, build: Callable[[Any, Any], Any], **hooks: Any) -> Family:

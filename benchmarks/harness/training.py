@@ -30,6 +30,7 @@ CHUNK = 100
 def keep_compiled_programs() -> None:
     """Spares later processes the compilations of this one."""
     jax.config.update("jax_compilation_cache_dir", str(CACHE / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _jit_over_replicas(replicas: int, function: Callable, *axes: int | None) -> Any:

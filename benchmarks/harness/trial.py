@@ -1,6 +1,7 @@
 """Tries any optimizer on design workloads, against the rivals' saved runs."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,27 @@ from benchmarks.harness import plan
 from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.rivals import TUNED
 from benchmarks.harness.runs import RESULTS, NotRunError, Runs
-from benchmarks.harness.scores import mean_and_worst
+from benchmarks.harness.scores import summary
 from benchmarks.harness.training import keep_compiled_programs, train
 from benchmarks.harness.workload import Figures, UnavailableError, Workload
-from benchmarks.workloads import QUICK
+
+Build = Callable[[Any, Knobs], optax.GradientTransformation]
 
 _DESIGN = {name: w for name, w in plan.WORKLOADS.items() if not w.is_set_aside}
-_USUAL = [*(w.name for w in QUICK if not w.is_set_aside), "passes-10k", "stream-10k"]
+_USUAL = (
+    *("lstm", "layer-norm", "sine-image", "flow-matching", "q-learning", "policy"),
+    *("bert-tiny", "pythia", "helmholtz", "numpyro", "passes-10k", "stream-10k"),
+)
+
+
+@functools.lru_cache(maxsize=64)
+def _family(build: Build, steps: int, **hooks: Callable) -> Family:
+    """Compiled programs are kept by family, so a later call must get the same one."""
+    return Family("trial", lambda _, knobs: build(steps, knobs), **hooks)
 
 
 def trial(
-    build: Callable[[Any, Knobs], optax.GradientTransformation],
+    build: Build,
     workloads: Iterable[str] = _USUAL,
     *,
     variants: Mapping[str, Any] = {"trial": ()},
@@ -33,11 +44,14 @@ def trial(
 ) -> dict[str, dict[str, Figures]]:
     """Trains each variant once on each workload, and prints a line for it.
 
+    A later call with the same `build` and hooks traces and compiles nothing. So, as
+    under `jax.jit`, it does not see a global that has changed: make that a switch.
+
     Args:
         build: Makes the optimizer from the number of steps, a Python int, and `Knobs`
             with the workload's weight decay and a variant's switches.
-        workloads: Names of design workloads; by default, the quick ones and the two of
-            10,000 steps.
+        workloads: Names of design workloads, or of tiers for all of theirs; by default,
+            ten quick ones and the two of 10,000 steps.
         variants: Switches by name. They are traced, and so share a compilation.
         seed: Picks the first weights and the batches, which the rivals share.
         share: Of the workload's steps. The rivals' runs stay at full length.
@@ -49,18 +63,18 @@ def trial(
         By variant and workload, the run's figures, and its score over each rival's.
 
     Raises:
-        ValueError: If a name is not a design workload's.
+        ValueError: If a name is neither a design workload's nor a tier's.
     """
-    names, rivals = list(workloads), list(rivals)
-    if unknown := [name for name in names if name not in _DESIGN]:
-        raise ValueError(f"{unknown} not among the design workloads, {list(_DESIGN)}")
+    names, rivals, known = list(workloads), list(rivals), [*plan.TIERS, *_DESIGN]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"{unknown} not among the tiers and design workloads, {known}")
     if results == RESULTS:
         keep_compiled_programs()
     found: dict[str, dict[str, Figures]] = {variant: {} for variant in variants}
 
     def run(workload: Workload) -> None:
         setting = workload.setting._replace(steps=round(share * workload.setting.steps))
-        family = Family("trial", lambda _, knobs: build(setting.steps, knobs), **hooks)
+        family = _family(build, setting.steps, **hooks)
         bench = plan.protocol(Runs(workload, results))
         for variant, switches in variants.items():
             knobs = Knobs(1.0, workload.weight_decay, switches)
@@ -73,15 +87,20 @@ def trial(
             parts = (f"{name} {value:.4g}" for name, value in figures.items())
             print(f"{variant} on {workload.name}: {', '.join(parts)}", flush=True)
 
-    for name in names:
+    for workload in (each for each in plan.named(names) if not each.is_set_aside):
         try:
-            run(_DESIGN[name])
+            run(workload)
         except UnavailableError as error:
-            print(f"{name} is skipped: {error}", flush=True)
+            print(f"{workload.name} is skipped: {error}", flush=True)
     for variant, runs in found.items():
         losses = {n: f for n, f in runs.items() if not _DESIGN[n].spans_decades}
         for key in (f"÷ {rival.name}" for rival in rivals):
             if losses and all(key in figures for figures in losses.values()):
-                mean, worst, where = mean_and_worst({n: losses[n][key] for n in losses})
-                print(f"{variant} {key}: mean {mean:.3f}, worst {worst:.3f} ({where})")
+                median, mean, worst, where = summary(
+                    {n: losses[n][key] for n in losses}
+                )
+                print(
+                    f"{variant} {key}: median {median:.3f}, mean {mean:.3f}, "
+                    f"worst {worst:.3f} ({where})"
+                )
     return found

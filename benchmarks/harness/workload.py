@@ -98,7 +98,8 @@ class Workload:
         is_set_aside: Whether our optimizers stay off it until they are frozen.
         weight_decay: If not 0, every method gets it.
         first_rate: Where the search for a rate starts.
-        stand_in: Replaces `build` in its fingerprint, if that varies with the machine.
+        revision: Raise it when its data, model, loss or score changes, to void its
+            saved runs.
     """
 
     name: str
@@ -111,7 +112,7 @@ class Workload:
     is_set_aside: bool = False
     weight_decay: float = 0.0
     first_rate: float = 1e-2
-    stand_in: Callable[[], Problem] | None = None
+    revision: int = 0
 
     @property
     def problem(self) -> Problem | PackagedProblem:

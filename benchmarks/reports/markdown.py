@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from benchmarks.harness.method import Method
-from benchmarks.harness.recipes import OURS
 from benchmarks.harness.runs import NotRunError
 from benchmarks.harness.scores import WORST_RATIO
 
@@ -17,6 +17,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def records(rows: Sequence[dict[str, Any]]) -> str:
+    """Lays out rows that name their columns. Numbers get four digits."""
+
+    def text(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    return table(header, ([text(row.get(name, "")) for name in header] for row in rows))
+
+
 def ratio(value: float) -> str:
     """Keeps the digits that mean something."""
     if not value < WORST_RATIO:
@@ -26,7 +36,8 @@ def ratio(value: float) -> str:
 
 def label(method: Method) -> str:
     """Ours stand out."""
-    return f"**`{method.name}`**" if method in OURS else method.name
+    is_recipe = method.family.is_ours and method.knobs is not None
+    return f"**`{method.name}`**" if is_recipe else method.name
 
 
 def cell(text: Callable[..., str], *arguments: object) -> str:

@@ -1,6 +1,7 @@
 """Ratios from the saved runs. Each function may raise `NotRunError`."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from benchmarks.harness.workload import Workload
 def bench(workload: Workload) -> Protocol:
     """Reads its file once."""
     return plan.protocol(Runs(workload))
+
+
+def with_commits(make: Callable[[], str]) -> str:
+    """Makes a table, and says below it which commits made the runs of ours in it."""
+    every = [bench(workload).runs.commits_read for workload in plan.WORKLOADS.values()]
+    for commits in every:
+        commits.clear()
+    table, read = make(), sorted(set().union(*every))
+    made_by = f"commit{'s' * (len(read) > 1)} {', '.join(read)}"
+    return f"{table}\n\nOur runs are from {made_by}." if read else table
 
 
 def seeds(workload: Workload, method: Method, figure: str = "") -> np.ndarray:

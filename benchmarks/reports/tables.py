@@ -9,7 +9,7 @@ from benchmarks import workloads
 from benchmarks.harness import ablations, plan, recipes, rivals
 from benchmarks.harness.method import Method
 from benchmarks.harness.protocol import SHARES
-from benchmarks.harness.scores import mean_and_worst
+from benchmarks.harness.scores import is_faster, summary
 from benchmarks.harness.workload import Workload
 from benchmarks.reports import saved
 from benchmarks.reports.markdown import MISSING, cell, label, ratio, table
@@ -23,22 +23,40 @@ PAIRS = (
     (recipes.AUTO_MUON, rivals.MUON),
     (recipes.AUTOTUNE, rivals.ADAMW),
 )
+_CONTROLLED = (
+    (recipes.AUTOTUNE, rivals.ADAMW),
+    (rivals.MECHANIC_ADAMW, rivals.ADAMW),
+    (recipes.AUTO_MUON, rivals.MUON),
+    (rivals.MECHANIC_MUON, rivals.MUON),
+    (recipes.AUTO_KRON, rivals.MUON),
+    (recipes.TUNED_WHITENING, rivals.MUON),
+    (recipes.AUTO_KRON, recipes.TUNED_WHITENING),
+)
 # Losses are saved to five digits, which cannot resolve a smaller gap.
 _SMALLEST_GAP = 1e-4
 
 
+def _median(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
+    return f"{summary({each.name: of(each) for each in over}).median:.3f}"
+
+
 def _mean(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
-    return f"{mean_and_worst({each.name: of(each) for each in over})[0]:.3f}"
+    return f"{summary({each.name: of(each) for each in over}).mean:.3f}"
 
 
 def _worst(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
-    _, worst, where = mean_and_worst({each.name: of(each) for each in over})
+    *_, worst, where = summary({each.name: of(each) for each in over})
     return f"{ratio(worst)} ({where})"
 
 
-def _summary(of: Callable[[Workload], float]) -> list[str]:
+_STATISTICS = {"median": _median, "mean": _mean, "worst": _worst}
+
+
+def _summary(
+    of: Callable[[Workload], float], losses: Sequence[Workload] = LOSSES
+) -> list[str]:
     errors = (cell(lambda each: ratio(of(each)), each) for each in ERRORS)
-    return [cell(_mean, of, LOSSES), cell(_worst, of, LOSSES), *errors]
+    return [*(cell(show, of, losses) for show in _STATISTICS.values()), *errors]
 
 
 def _headline() -> str:
@@ -48,9 +66,9 @@ def _headline() -> str:
         return [label(method), *losses, cell(wins, method) if is_raced else ""]
 
     def wins(method: Method) -> str:
-        return str(sum(_cost(each, method)[1] < 1 for each in plan.DESIGN))
+        return str(sum(is_faster(_cost(each, method)[1]) for each in plan.DESIGN))
 
-    header = ["method", "mean", "worst", *(each.name for each in ERRORS)]
+    header = ["method", *_STATISTICS, *(each.name for each in ERRORS)]
     header.append(f"faster than AdamW, of {len(plan.DESIGN)}")
     return table(header, map(row, plan.METHODS))
 
@@ -75,13 +93,26 @@ def _against_own_base() -> str:
     def row(workload: Workload) -> list[str]:
         return [workload.name, *(cell(text, workload, *pair) for pair in PAIRS)]
 
-    def summary(name: str, show: Callable) -> list[str]:
+    def overall(name: str) -> list[str]:
+        show = _STATISTICS[name]
         cells = (cell(show, lambda w, p=p: saved.ratio(w, *p), LOSSES) for p in PAIRS)
         return [f"**{name}**", *cells]
 
     header = [f"{_short(method)} ÷ {rival.name}" for method, rival in PAIRS]
-    rows = [*map(row, LOSSES), summary("mean", _mean), summary("worst", _worst)]
+    rows = [*map(row, LOSSES), *map(overall, _STATISTICS)]
     return table(["workload", *header], [*rows, *map(row, ERRORS)])
+
+
+def _controls() -> str:
+    tiers = plan.TIERS["quick"], plan.TIERS["length"]
+    losses = [each for each in LOSSES if plan.tier_of(each) in tiers]
+
+    def row(pair: tuple[Method, Method]) -> list[str]:
+        figures = _summary(lambda each: saved.ratio(each, *pair), losses)
+        return [" ÷ ".join(map(_short, pair)), *figures]
+
+    header = [f"on {len(losses)} workloads", *_STATISTICS, *(w.name for w in ERRORS)]
+    return table(header, map(row, _CONTROLLED))
 
 
 def _full_size() -> str:
@@ -97,7 +128,8 @@ def _full_size() -> str:
 
 
 def _short(method: Method) -> str:
-    return f"`{method.name.split('(')[0]}`" if method.knobs else method.name
+    name, is_call, _ = method.name.partition("(")
+    return f"`{name}`" if is_call else name
 
 
 def _cost(workload: Workload, method: Method) -> tuple[float, float]:
@@ -138,7 +170,11 @@ def _set_aside() -> str:
         cells = (cell(lambda w: ratio(saved.to_best(w, method)), w) for w in aside)
         return [label(method), *cells]
 
-    rows = [each for each in map(row, plan.METHODS) if set(each[1:]) != {MISSING}]
+    rows = [
+        each
+        for each in map(row, plan.TIERS["quick"].methods)
+        if set(each[1:]) != {MISSING}
+    ]
     return table(["method", *(each.name for each in aside)], rows)
 
 
@@ -153,8 +189,8 @@ def _small() -> str:
         ratios = {
             w.name: saved.ratio(w, method, rivals.PLAIN_ADAM, figure) for w in over
         }
-        mean, worst, _ = mean_and_worst(ratios)
-        return f"{mean:.3f} ({ratio(worst)})"
+        median, mean, worst, _ = summary(ratios)
+        return f"{median:.3f}; {mean:.3f}; {ratio(worst)}"
 
     def gap(method: Method) -> str:
         least = [saved.bench(each).optimum() for each in convex]
@@ -178,7 +214,7 @@ def _workloads() -> str:
         return f"{rate:.1g}{'†' * bool(weight_decay)}"
 
     def size(workload: Workload) -> str:
-        return f"{saved.bench(workload).runs.fact('workload', dict)['parameters']:,.0f}"
+        return f"{saved.bench(workload).parameters():,}"
 
     def row(tier: str, each: Workload) -> list[str]:
         return [
@@ -202,8 +238,9 @@ def _ablations() -> str:
             bench = saved.bench(each)
             return bench.score(ablation.rows[row]) / bench.score(ablation.whole)
 
-        over = ablation.workloads
-        return f"{_mean(change, over)}; {_worst(change, over)}"
+        return "; ".join(
+            show(change, ablation.workloads) for show in _STATISTICS.values()
+        )
 
     every = ablations.ABLATIONS
     rows = (
@@ -215,14 +252,16 @@ def _ablations() -> str:
 
 def every_table() -> dict[str, str]:
     """Returns the tables by the names that mark their places in the manual."""
-    return {
-        "headline": _headline(),
-        "by-workload": _by_workload(),
-        "own-base": _against_own_base(),
-        "full-size": _full_size(),
-        "costs": _costs(),
-        "set-aside": _set_aside(),
-        "small": _small(),
-        "workloads": _workloads(),
-        "ablations": _ablations(),
+    makers = {
+        "headline": _headline,
+        "by-workload": _by_workload,
+        "own-base": _against_own_base,
+        "controls": _controls,
+        "full-size": _full_size,
+        "costs": _costs,
+        "set-aside": _set_aside,
+        "small": _small,
+        "workloads": _workloads,
+        "ablations": _ablations,
     }
+    return {name: saved.with_commits(make) for name, make in makers.items()}

@@ -5,7 +5,7 @@ import os
 import jax
 import numpy as np
 
-from benchmarks.harness import fingerprints, training
+from benchmarks.harness import training
 from benchmarks.harness.method import Knobs
 from benchmarks.harness.rivals import ADAMW
 from benchmarks.harness.workload import Params, Problem, Setting, Workload
@@ -32,9 +32,8 @@ _SOURCE = Workload("source", "", lambda: _on_dictionary(128), Setting(3000, 8))
 
 def _pretrained_weights() -> Params:
     """AdamW's run on the source, which is made once and kept on disk."""
-    rate, untrained = 3e-3, fingerprints.of_workload(_SOURCE)["score"]
-    recipe = untrained, fingerprints.of_family(ADAMW.family)["displacement"], rate
-    name = "-".join(f"{figure:.4g}" for figure in (*recipe, *_SOURCE.setting))
+    rate, revisions = 3e-3, (_SOURCE.revision, ADAMW.family.revision)
+    name = "-".join(f"{figure:g}" for figure in (*revisions, rate, *_SOURCE.setting))
     path = training.CACHE / f"source-{name}.npz"
     if not path.exists():
         run = _SOURCE.problem, ADAMW.family, Knobs(rate), _SOURCE.setting, 0
@@ -48,18 +47,11 @@ def _pretrained_weights() -> Params:
 
 
 def _adapted(name: str, summary: str, adapt: models.Adaptation) -> Workload:
-    def build(weights: Params) -> Problem:
-        model = adapt(_language_model(128), weights)
+    def build() -> Problem:
+        model = adapt(_language_model(128), _pretrained_weights())
         return supervised(data.bible_characters(), model, 1024)
 
-    return Workload(
-        name,
-        summary,
-        lambda: build(_pretrained_weights()),
-        Setting(1200, 8),
-        # The pretraining amplifies each machine's rounding.
-        stand_in=lambda: build(_SOURCE.problem.init(0)),
-    )
+    return Workload(name, summary, build, Setting(1200, 8), revision=_SOURCE.revision)
 
 
 def _word_model() -> Model:

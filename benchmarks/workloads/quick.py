@@ -1,7 +1,14 @@
 """The quick tier: one workload of each kind, at a few seconds a run."""
 
 from benchmarks.harness.workload import Setting, Workload, set_aside
-from benchmarks.workloads import architectures, control, fields, generative, packaged
+from benchmarks.workloads import (
+    architectures,
+    control,
+    fields,
+    generative,
+    packaged,
+    unseen,
+)
 from benchmarks.workloads.pretrained import fine_tuning
 
 DESIGN = (
@@ -59,10 +66,6 @@ DESIGN = (
         Setting(3000, 32),
         spans_decades=True,
     ),
-)
-
-# Chosen before any optimizer ran on a workload of this tier.
-SET_ASIDE = set_aside(
     Workload(
         "experts",
         "mixture of eight experts, two for each Fashion-MNIST image",
@@ -87,6 +90,41 @@ SET_ASIDE = set_aside(
         "jinns on Burgers' equation; the relative error of the solution",
         lambda: packaged.jinns_burgers(64),
         Setting(2500, 64),
+        spans_decades=True,
+    ),
+)
+
+# Their sizes were chosen with the rivals alone.
+SET_ASIDE = set_aside(
+    Workload(
+        "state-space",
+        "two diagonal linear recurrences read Fashion-MNIST images row by row",
+        unseen.state_space,
+        Setting(1500, 16),
+    ),
+    Workload(
+        "meta-learning",
+        "MAML on noisy sine waves, by gradients through a step of SGD",
+        unseen.meta_learning,
+        Setting(2000, 8),
+    ),
+    Workload(
+        "sparse-codes",
+        "sparse autoencoder with 256 unit atoms and an L1 penalty, on Fashion-MNIST",
+        unseen.sparse_codes,
+        Setting(2500, 64),
+    ),
+    Workload(
+        "actor-critic",
+        "on-policy actor and critic; the cost of steering a puck out of a whirl",
+        lambda: unseen.actor_critic(16),
+        Setting(1500, 16),
+    ),
+    Workload(
+        "operator",
+        "Fourier neural operator for steady diffusion; the solutions' relative error",
+        unseen.operator,
+        Setting(1500, 16),
         spans_decades=True,
     ),
 )

@@ -1,0 +1,45 @@
+"""Which commit's optimizers made a run, and whether they have changed since."""
+
+import functools
+import subprocess
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+# What a run of ours depends on, beside its workload.
+_SOURCES = (
+    "vcftrl",
+    *(
+        f":!vcftrl/{name}"
+        for name in ("experiments", "theory", "_compat", "__main__.py")
+    ),
+    "benchmarks/harness/recipes.py",
+    "benchmarks/harness/ablations.py",
+)
+
+
+class UncommittedError(Exception):
+    """A run of ours cannot be saved, since no commit has the code that makes it."""
+
+
+def _git(*arguments: str, check: bool = True) -> subprocess.CompletedProcess[str]:
+    command = ["git", *arguments, "--", *_SOURCES]
+    return subprocess.run(
+        command, cwd=ROOT, check=check, capture_output=True, text=True
+    )
+
+
+@functools.cache  # a process keeps the code that it has imported
+def current() -> str:
+    """The last commit that changed our optimizers. Saving results does not move it."""
+    if changed := _git("status", "--short").stdout:
+        raise UncommittedError(
+            "A saved run of ours names its commit. Commit these changes first, or "
+            f"measure them with `trial`:\n{changed}"
+        )
+    return _git("log", "-1", "--format=%H").stdout[:7]
+
+
+@functools.cache
+def is_outdated(commit: str) -> bool:
+    """Whether our optimizers' files differ from that commit's, or git lacks it."""
+    return _git("diff", "--quiet", commit, check=False).returncode != 0
