@@ -25,6 +25,7 @@ nav:
       - benchmark.md
       - benchmark-method.md
       - speed.md
+      - accelerators.md
   - api.md
   - contributing.md
 validation:

@@ -12,10 +12,16 @@ from benchmarks.harness.runs import Runs
 from benchmarks.harness.workload import Workload
 
 
+class _Finished(Protocol):
+    """With no run to come, a search always ends at the same knobs."""
+
+    knobs = functools.cache(Protocol.knobs)
+
+
 @functools.cache
 def bench(workload: Workload) -> Protocol:
     """Reads its file once."""
-    return plan.protocol(Runs(workload))
+    return _Finished(Runs(workload), plan.tier_of(workload).tuning_seeds)
 
 
 def with_commits(make: Callable[[], str]) -> str:

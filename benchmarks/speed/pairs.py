@@ -18,23 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import vcftrl
-from benchmarks.speed.steps import (
-    CONTENDERS,
-    TREES,
-    Build,
-    Contender,
-    Shapes,
-    compare,
-    quartiles,
-    ratio,
-)
-
-OPTIMIZERS: dict[str, Build] = CONTENDERS | {
-    "COCOB": optax.contrib.cocob,
-    "autotune(adam)": lambda: vcftrl.autotune(optax.adam(1.0), 10_000),
-    "mechanize(adam)": lambda: optax.contrib.mechanize(optax.adam(1.0)),
-}
+from benchmarks.speed.optimizers import OPTIMIZERS
+from benchmarks.speed.steps import TREES, Contender, Shapes, compare, quartiles, ratio
 
 
 @dataclasses.dataclass(frozen=True)

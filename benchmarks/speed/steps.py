@@ -10,7 +10,6 @@ all of them. A ratio is the median over rounds, with its quartiles.
 import argparse
 import dataclasses
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,10 +18,9 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-import vcftrl
+from benchmarks.speed.optimizers import OPTIMIZERS, Build, start_of, step_of
 
 Shapes = list[tuple[int, ...]]
-Build = Callable[[], optax.GradientTransformation]
 
 
 def transformer(width: int, layers: int, vocabulary: int) -> Shapes:
@@ -44,18 +42,10 @@ TREES: dict[str, Shapes] = {
     "10x1e7": [(10**7,)] * 10,
 }
 
-CONTENDERS: dict[str, Build] = {
-    "Adam": lambda: optax.adam(1e-3),
-    "SGD with momentum": lambda: optax.sgd(1e-3, momentum=0.9),
-    "Adam with clipping": lambda: optax.chain(
-        optax.clip_by_global_norm(1.0), optax.adam(1e-3)
-    ),
-    "Prodigy": optax.contrib.prodigy,
-    "vcftrl": lambda: vcftrl.vcftrl(1.0),
-    "vcftrl, by leaf": lambda: vcftrl.vcftrl(1.0, blocks="leaf"),
-    "vcftrl, by coordinate": lambda: vcftrl.vcftrl(1.0, blocks="coordinate"),
-    "auto": lambda: vcftrl.auto(total_steps=10_000),
-}
+CONTENDERS = (
+    *("Adam", "SGD with momentum", "Adam with clipping", "Prodigy"),
+    *("vcftrl", "vcftrl, by leaf", "vcftrl, by coordinate", "auto"),
+)
 
 
 @dataclasses.dataclass
@@ -70,14 +60,9 @@ class Contender:
     @classmethod
     def build(cls, optimizer: optax.GradientTransformation, like: Any) -> "Contender":
         """Compiles a step from cold caches; the time includes tracing."""
-
-        def step(carry: Any, grads: Any) -> Any:
-            updates, state = optimizer.update(grads, carry[1], carry[0])
-            return optax.apply_updates(carry[0], updates), state
-
-        # Prodigy's fresh state aliases the parameters, which donation refuses.
-        carry = jax.block_until_ready(
-            jax.tree.map(jnp.copy, (like, optimizer.init(like)))
+        carry, step = (
+            jax.block_until_ready(start_of(optimizer)(like)),
+            step_of(optimizer),
         )
         jax.clear_caches()
         start = time.perf_counter()
@@ -154,7 +139,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
     names = ["Adam", *(options.only or CONTENDERS)]
-    optimizers = {name: CONTENDERS[name] for name in names}
+    optimizers = {name: OPTIMIZERS[name] for name in names}
     trees = {name: TREES[name] for name in options.trees}
     if options.quick:
         trees, options.rounds = {"2x1000": [(1000,)] * 2}, 2

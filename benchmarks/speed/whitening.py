@@ -15,25 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import vcftrl
 from benchmarks.reports.markdown import table
+from benchmarks.speed.optimizers import OPTIMIZERS
 from benchmarks.speed.steps import TREES, Contender, Shapes, transformer
 
 _TURNS = 4  # steps, in one of which each factor is nudged
-
-
-def _kernels(leaves: list[Any]) -> list[Any]:
-    """Picks all of a transformer's matrices but the first two, its embeddings."""
-    dense = optax.contrib.MuonDimensionNumbers()
-    return [dense if i > 1 and np.ndim(x) == 2 else None for i, x in enumerate(leaves)]
-
-
-OPTIMIZERS = {
-    "Adam": optax.adam(1e-3),
-    "Muon": optax.contrib.muon(1e-3, muon_weight_dimension_numbers=_kernels),
-    "auto_muon": vcftrl.auto_muon(10_000, matrices=_kernels),
-    "auto_kron": vcftrl.auto_kron(10_000, matrices=_kernels),
-}
 
 
 def operations(jaxpr: Any) -> float:
@@ -57,7 +43,7 @@ def measure(shapes: Shapes, names: list[str], rounds: int) -> str:
     rng = np.random.default_rng(0)
     grads = [jnp.asarray(rng.standard_normal(shape, np.float32)) for shape in shapes]
     gradients = [grads, [leaf[::-1] for leaf in grads]]
-    built = {name: Contender.build(OPTIMIZERS[name], grads) for name in names}
+    built = {name: Contender.build(OPTIMIZERS[name](), grads) for name in names}
     params, state = built["auto_kron"].carry
     built["auto_kron"].carry = params, optax.tree.set(state, samples=jnp.int32(100))
     for _ in range(rounds):
@@ -66,7 +52,7 @@ def measure(shapes: Shapes, names: list[str], rounds: int) -> str:
 
     def row(name: str) -> list[str]:
         each, size = built[name], 4 * optax.tree.size(grads)
-        traced = jax.make_jaxpr(OPTIMIZERS[name].update)(grads, each.carry[1], grads)
+        traced = jax.make_jaxpr(OPTIMIZERS[name]().update)(grads, each.carry[1], grads)
         return [
             name,
             f"{1e3 * np.median(each.step_seconds):,.1f}",
@@ -89,7 +75,10 @@ def main() -> None:
     if parser.parse_args().quick:
         print(measure([(4, 2), (4, 2), (8, 4)], ["Muon", "auto_kron"], 1))
         return
-    print(measure(TREES["transformer"], list(OPTIMIZERS), 3), flush=True)
+    print(
+        measure(TREES["transformer"], ["Adam", "Muon", "auto_muon", "auto_kron"], 3),
+        flush=True,
+    )
     for width in (128, 1280):
         print(f"\nOne layer of width {width}\n")
         print(measure(transformer(width, 1, 96), ["auto_kron"], 3), flush=True)

@@ -1,0 +1,1 @@
+"""Times and checks the optimizers on whatever backend JAX finds."""
