@@ -3,15 +3,14 @@
 import dataclasses
 import math
 
-import numpy as np
 import pytest
 
 from benchmarks.harness import plan, protocol, recipes, rivals, runs
 from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.protocol import Protocol, best_rate
 from benchmarks.harness.runs import Runs
-from benchmarks.harness.scores import mean_and_worst
-from benchmarks.reports import markdown, saved
+from benchmarks.harness.scores import is_faster, summary
+from benchmarks.reports import markdown
 from tests.benchmarks.toy import TOY
 
 
@@ -100,10 +99,15 @@ def test_a_rival_gets_the_steps_that_fit_in_the_same_seconds(bench, monkeypatch)
     assert bench.at_equal_seconds(ours, rival, ()) == pytest.approx(0.5, rel=0.02)
 
 
-def test_a_diverged_run_stays_in_the_mean():
+def test_a_diverged_run_stays_in_the_mean_and_hardly_moves_the_median():
     for bad in (math.inf, math.nan):
-        summary = mean_and_worst({"a": 0.04, "b": bad})
-        assert summary == (pytest.approx(2), 100, "b")
+        found = summary({"a": 0.04, "b": bad, "c": 0.25})
+        assert found == (pytest.approx(0.25), pytest.approx(1), 100, "b")
+
+
+def test_a_win_in_seconds_must_exceed_the_noise():
+    shares = 0.64, 0.86, 0.99, math.inf
+    assert [is_faster(share) for share in shares] == [True, False, False, False]
 
 
 def test_a_figure_that_lacks_a_run_is_a_dash():
@@ -129,24 +133,14 @@ def test_a_plain_pass_keeps_our_optimizers_off_the_workloads_set_aside():
         def optimum(self):
             pass
 
+        parameters = optimum
+
     aside = [each for each in plan.WORKLOADS.values() if each.is_set_aside]
     for workload in aside:
         for stage in plan.STAGES.values():
             stage(Spy(workload))
     every = {(w, method) for w in aside for method in plan.tier_of(w).methods}
-    assert met == {pair for pair in every if pair[1] not in recipes.OURS}
+    assert met == {pair for pair in every if not pair[1].family.is_ours}
     for workload in aside:
         plan.ON_REQUEST["confirm"](Spy(workload))
-    assert met == every
-
-
-@pytest.mark.parametrize(
-    ("fixed", "tuned", "over"),
-    [
-        (rivals.FIXED_MUON, rivals.MUON, plan.DESIGN),
-        (rivals.FIXED_SCHEDULE_FREE, rivals.SCHEDULE_FREE, plan.SCHEDULE_FREE_GRIDS),
-    ],
-)
-def test_a_fixed_rate_is_the_median_of_the_best_ones(fixed, tuned, over):
-    rates = [saved.bench(workload).knobs(tuned).rate for workload in over]
-    assert fixed.knobs.rate == pytest.approx(np.median(rates))
+    assert every - met == {pair for pair in every if pair[1] is recipes.TUNED_WHITENING}

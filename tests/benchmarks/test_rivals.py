@@ -7,9 +7,11 @@ import optax
 import pytest
 from optax import contrib
 
-from benchmarks.harness import rivals
+import vcftrl
+from benchmarks.harness import recipes, rivals
 from benchmarks.harness.method import Knobs
 from benchmarks.harness.soap import soap
+from tests.optimizers import assert_same_run, random_grads, replay
 
 
 def moves(optimizer, params, grads):
@@ -95,6 +97,29 @@ def test_adamw_and_muon_are_optaxs_with_weight_decay_on_the_matrices():
     theirs["Dense_1"]["kernel"] -= pull
     for pair in ((ours, theirs), both(rivals.ADAMW, adamw)):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), *pair)
+
+
+def test_mechanic_is_optaxs_around_the_clipped_adamw():
+    rng = np.random.default_rng(0)
+    params, grads = np.float32(rng.normal(size=(3, 2))), rng.normal(1, 1, (20, 3, 2))
+    adamw = optax.adamw(rivals.schedule(20, 1.0), b2=0.99, weight_decay=0.1)
+    theirs = contrib.mechanize(optax.chain(optax.clip_by_global_norm(1.0), adamw))
+    ours = rivals.MECHANIC_ADAMW.family.build(20, Knobs(weight_decay=0.1))
+    paths = (replay(each, params, grads)[0] for each in (ours, theirs))
+    assert_same_run(*paths, params, rtol=0, atol=1e-7)
+
+
+def test_tuned_whitening_goes_where_auto_kron_would_at_its_own_rate():
+    params = {f"Dense_{i}": {"kernel": np.ones((4, 4), "f")} for i in range(2)}
+    # Too short to be clipped.
+    grads = optax.tree.scale(0.1, random_grads(params, 8))
+    control = recipes.TUNED_WHITENING.family.build(8, Knobs(0.5))
+    found, learned = (moves(x, params, grads) for x in (control, vcftrl.auto_kron(8)))
+    for name in params:
+        a, b = (x[name]["kernel"].reshape(8, -1) for x in (found, learned))
+        np.testing.assert_allclose(optax.cosine_similarity(a, b), 1, atol=1e-5)
+    sizes = np.sqrt(np.mean(found["Dense_0"]["kernel"] ** 2, axis=(1, 2)))
+    np.testing.assert_allclose(sizes, 0.2 * rivals.schedule(8, 0.5)(np.arange(8)), 1e-4)
 
 
 def test_the_schedule_warms_up_and_decays_without_a_wasted_step():

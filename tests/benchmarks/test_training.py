@@ -1,7 +1,6 @@
-"""One run, and the file that keeps it."""
+"""One run, and a trial."""
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,8 @@ import optax
 import pytest
 
 from benchmarks.harness import passes, plan, runs
-from benchmarks.harness.method import Family, Knobs, Method
-from benchmarks.harness.runs import NotRunError, Runs
+from benchmarks.harness.method import Knobs, Method
+from benchmarks.harness.runs import Runs
 from benchmarks.harness.training import fit, train
 from benchmarks.harness.trial import trial
 from benchmarks.harness.workload import (
@@ -20,21 +19,12 @@ from benchmarks.harness.workload import (
     Problem,
     UnavailableError,
 )
-from benchmarks.workloads.supervised import absolute, split
-from tests.benchmarks.toy import SGD, TOY, line, toy
+from benchmarks.workloads.supervised import split
+from tests.benchmarks.toy import SGD, TOY, line
 
 
 def loss_after(problem, rate=0.1, seed=0):
     return train(problem, SGD, Knobs(rate), TOY.setting, seed)["validation"]
-
-
-def sgd_run(store, rate=0.1, family=SGD):
-    return store.get(family, Knobs(rate), TOY.setting, 0)
-
-
-def recording(folder, workload=TOY):
-    made = []
-    return Runs(workload, folder, True, lambda key, _: made.append(key)), made
 
 
 @pytest.mark.parametrize("stepwise", [False, True])
@@ -94,48 +84,6 @@ def test_the_validation_loss_is_of_examples_not_trained_on():
     assert loss_after(TOY.problem, rate=0.0) == pytest.approx(expected, rel=1e-4)
 
 
-def test_a_pass_resumes_from_its_file(tmp_path):
-    first = [sgd_run(Runs(TOY, tmp_path, True), rate) for rate in (0.1, 1e6)]
-    assert first[1]["validation"] == math.inf
-    store, made = recording(tmp_path)
-    assert [sgd_run(store, rate) for rate in (0.1, 1e6)] == first
-    sgd_run(store, 0.01)
-    assert [key.knobs.rate for key in made] == [0.01]
-
-
-def test_only_a_change_of_behaviour_repeats_runs(tmp_path):
-    store = Runs(TOY, tmp_path, True)
-    saved = sgd_run(store)
-    sgd_run(store, 0.01)
-    store.fact("seconds", lambda: 1)
-    rewritten = Family("SGD", lambda steps, knobs: optax.scale(-knobs.rate))
-    changed = Family("SGD", lambda steps, knobs: optax.sgd(knobs.rate, momentum=0.5))
-
-    store, made = recording(tmp_path, toy())
-    assert sgd_run(store, family=rewritten) == saved
-    assert sgd_run(Runs(TOY, tmp_path), family=changed) == saved
-    assert not made
-    assert sgd_run(store, family=changed)["validation"] != saved["validation"]
-    assert store.fact("seconds", lambda: 2) == 2
-    with pytest.raises(NotRunError):
-        sgd_run(Runs(TOY, tmp_path), 0.01)
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"loss": absolute},
-        {"held_out": 256},
-        {"load": lambda: (line()[0] * 2, line()[1])},
-    ],
-)
-def test_a_changed_workload_repeats_runs(tmp_path, change):
-    sgd_run(Runs(TOY, tmp_path, True))
-    store, made = recording(tmp_path, toy(**change))
-    sgd_run(store)
-    assert len(made) == 1
-
-
 def test_a_workload_without_its_data_is_skipped_and_keeps_its_runs(monkeypatch, capsys):
     def offline():
         raise UnavailableError("no network")
@@ -144,7 +92,7 @@ def test_a_workload_without_its_data_is_skipped_and_keeps_its_runs(monkeypatch, 
     monkeypatch.setitem(plan.WORKLOADS, "pythia", workload)
     monkeypatch.setitem(plan.TIERS, "quick", plan.Tier((workload,), plan.METHODS))
     before = (runs.RESULTS / "pythia.jsonl").read_bytes()
-    passes.measure("pythia", list(plan.STAGES))
+    passes.measure("pythia", ["repeat"])
     assert capsys.readouterr().out == "pythia is skipped: no network\n"
     assert (runs.RESULTS / "pythia.jsonl").read_bytes() == before
 
@@ -167,7 +115,13 @@ def test_a_trials_variants_share_a_compilation_and_meet_the_saved_rivals(tmp_pat
     assert found["same"]["stream-1k"]["÷ slow"] == pytest.approx(1, abs=1e-3)
     assert found["faster"]["stream-1k"]["÷ slow"] < 0.8
     assert "÷ absent" not in found["same"]["stream-1k"]
+    later = run(variants={"faster": 0.1, "slower": 0.001})
+    assert not lengths  # nothing was traced again
+    assert (
+        later["faster"]["stream-1k"]["÷ slow"] == found["faster"]["stream-1k"]["÷ slow"]
+    )
+    assert later["slower"]["stream-1k"]["÷ slow"] > 1.5
     assert run(variants={"": 0.01}, share=0.1)[""]["stream-1k"]["÷ slow"] > 1.5
     assert lengths == [100] * traces
-    with pytest.raises(ValueError, match="experts"):
-        trial(build, ["experts"])
+    with pytest.raises(ValueError, match="operator"):
+        trial(build, ["operator"])

@@ -12,7 +12,14 @@ from scipy import integrate
 
 import vcftrl
 from benchmarks.harness.workload import UnavailableError
-from benchmarks.workloads import control, debian_data, fields, flax_models, pip_data
+from benchmarks.workloads import (
+    control,
+    debian_data,
+    fields,
+    flax_models,
+    pip_data,
+    unseen,
+)
 from benchmarks.workloads.packaged import burgers_solution
 from benchmarks.workloads.plain_models import linear
 from benchmarks.workloads.pretrained import forward, hub
@@ -84,6 +91,21 @@ def test_burgers_solution_matches_finite_differences():
     end = integrate.solve_ivp(slope, (0, 0.7), -np.sin(np.pi * x), rtol=1e-6).y[:, -1]
     points = np.column_stack([np.full_like(x, 0.7), x])
     np.testing.assert_allclose(burgers_solution(points, 0.03), end, atol=3e-3)
+
+
+def test_the_diffusion_solution_matches_a_boundary_value_solver():
+    def conductivity(x):
+        return np.exp(np.cos(5 * x))
+
+    x = (np.arange(400) + 0.5) / 400
+    solved = integrate.solve_bvp(
+        lambda x, y: [y[1] / conductivity(x), -np.ones_like(x)],
+        lambda left, right: np.array([left[0], right[0]]),
+        np.linspace(0, 1, 50),
+        np.zeros((2, 50)),
+    )
+    found = unseen.diffusion_solution(conductivity(x))
+    np.testing.assert_allclose(found, solved.sol(x)[0], atol=2e-5)
 
 
 def test_the_true_field_has_no_helmholtz_loss_and_no_error(monkeypatch):
