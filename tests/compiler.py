@@ -1,4 +1,7 @@
-"""Spares the suite most of XLA's compile time, unless told not to."""
+"""Spares the suite most of XLA's compile time, unless told not to.
+
+`python -m tests.compiler` prints the flags, for other checks that mostly compile.
+"""
 
 import json
 import os
@@ -11,6 +14,8 @@ _HURRIED = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
+    # Tiny kernels then run in a row, and are not handed from thread to thread.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
 
@@ -24,7 +29,7 @@ def _defaults():
             capture_output=True,
             text=True,
         )
-        found = re.findall(r"--(\w+)=(\w+)\s", usage.stderr)
+        found = re.findall(r'--(\w+)=("?\w+"?)\s', usage.stderr)
         known = {name: json.loads(value) for name, value in found if name in _HURRIED}
         os.environ["XLA_DEFAULTS"] = json.dumps(known)
     return json.loads(os.environ["XLA_DEFAULTS"])
@@ -37,5 +42,11 @@ FOR_LONG_RUNS = {"xla_backend_optimization_level": 1} if AS_FOR_USERS else {}
 
 def hurry():
     """Asks for unoptimized code. Call it before JAX's first computation."""
-    flags = [f"--{name}={_HURRIED[name]}".lower() for name in AS_FOR_USERS]
+    flags = [f"--{name}={json.dumps(_HURRIED[name])}" for name in AS_FOR_USERS]
+    flags = [flag.replace('"', "") for flag in flags]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+
+
+if __name__ == "__main__":
+    hurry()
+    print(os.environ["XLA_FLAGS"])

@@ -5,9 +5,20 @@ import itertools
 import os
 from pathlib import Path
 
-# JAX reads these once, when it starts.
-os.environ["JAX_PLATFORMS"] = "cpu"
+# JAX reads these once, when it starts. TEST_PLATFORM may be cuda, rocm or tpu.
+os.environ["JAX_PLATFORMS"] = os.environ.setdefault("TEST_PLATFORM", "cpu")
 os.environ["JAX_NUM_CPU_DEVICES"] = "8"
+if os.environ["TEST_PLATFORM"] != "cpu":
+    os.environ["JAX_PLATFORMS"] += ",cpu"  # for callbacks
+    os.environ["DEFAULT_COMPILER"] = "1"
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # workers share the card
+    # The tolerances are float32's. `benchmarks.accelerator` checks coarser products.
+    os.environ.setdefault("JAX_DEFAULT_MATMUL_PRECISION", "highest")
+# Workers, child processes and later runs share what is compiled.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".test_cache")
+)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only profilers read them
 os.environ["KERAS_BACKEND"] = "jax"
 os.environ["MPLBACKEND"] = "Agg"
@@ -31,6 +42,21 @@ settings.register_profile("thorough", settings.get_profile("seeded"), max_exampl
 settings.load_profile("seeded")
 
 _is_due = itertools.cycle([True, False, False, False])  # counting mappings is slow
+
+
+def pytest_sessionstart():
+    # JAX passes over a platform for which it sees no card.
+    if os.environ["TEST_PLATFORM"] != "cpu" and jax.default_backend() == "cpu":
+        raise pytest.UsageError(f"JAX finds no {os.environ['TEST_PLATFORM']} device")
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+def pytest_runtest_setup(item):
+    if os.environ["TEST_PLATFORM"] != "cpu" and item.get_closest_marker("cpu_only"):
+        pytest.skip("needs eight CPU devices, or reads the CPU compiler's output")
 
 
 def pytest_sessionfinish():

@@ -96,10 +96,31 @@ ROWS = {
 # Enough for `auto`, whose first steps are 1e-5 long, to move a bfloat16 weight.
 LONG_ENOUGH = 64
 
+# Each shares all its code with another row, but for a formula that has tests of its own
+# and meets the contracts under `every_optimizer`.
+_REPEATS = {"leaf-estimated", "coordinate", "quadratic", "auto", "auto_muon"}
+
+
+def sweep(table):
+    """Returns a table's values as parameters, of which those repeats are slow."""
+    return [
+        pytest.param(value, id=name, marks=[pytest.mark.slow] * (name in _REPEATS))
+        for name, value in table.items()
+    ]
+
+
+def slow(*values):
+    """One case that `make test` leaves to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+MAIN_ROWS = {name: row for name, row in ROWS.items() if name not in _REPEATS}
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
+# For a contract of the code that rows share. The other rows meet it in the slow tests.
+main_optimizers = pytest.mark.parametrize("row", sweep(ROWS))
 # For wrappers that never look inside a state, to which all block modes are alike.
 FACTORIES = {name: row for name, row in ROWS.items() if row.blocks == "global"}
-every_factory = pytest.mark.parametrize("row", FACTORIES.values(), ids=FACTORIES)
+every_factory = pytest.mark.parametrize("row", sweep(FACTORIES))
 every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
 
 

@@ -1,19 +1,45 @@
 """Runs the Python blocks of a Markdown page."""
 
+import ast
 import re
 from pathlib import Path
+
+from tests.packages import need
 
 ROOT = Path(__file__).parent.parent
 
 
-def python_blocks(page):
-    text = page.read_text(encoding="utf-8")
-    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+def sections(page):
+    """The Python blocks under each second-level heading, and under "" before any."""
+    parts = re.split(r"^## (.*)$", page.read_text(encoding="utf-8"), flags=re.M)
+    return {
+        heading: re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+        for heading, text in zip(["", *parts[1::2]], parts[::2], strict=True)
+    }
 
 
-def run_page(page):
+def python_blocks(page, heading=None):
+    """All of them, or those of the introduction and one section."""
+    found = sections(page)
+    return [
+        x for name in (found if heading is None else ("", heading)) for x in found[name]
+    ]
+
+
+def run_page(page, heading=None):
     """Runs the blocks in order, and returns the names that they defined."""
     namespace = {"__name__": "__main__"}
-    for block in python_blocks(page):
+    for block in python_blocks(page, heading):
+        for statement in ast.parse(block).body:
+            for name in _frameworks(statement):
+                need(name)
         exec(compile(block, str(page), "exec"), namespace)
     return namespace
+
+
+def _frameworks(statement):
+    if isinstance(statement, ast.Import):
+        return [alias.name for alias in statement.names]
+    if getattr(statement, "module", None) == "flax":  # whose parts break one by one
+        return [f"flax.{alias.name}" for alias in statement.names]
+    return []

@@ -8,10 +8,13 @@ import vcftrl
 from tests.pages import ROOT, python_blocks, run_page
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_RUN_ELSEWHERE = {"README.md", "frameworks.md"}  # below, and in test_frameworks.py
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if python_blocks(page) and page.name not in _RUN_ELSEWHERE],
+    ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -26,6 +26,7 @@ from tests.compat.upgrading import (
     observe,
 )
 from tests.optimizers import assert_close, assert_equal, at
+from tests.packages import need
 
 FOLDERS = sorted((Path(__file__).parent / "saved_states").glob("format-*/a*"))
 
@@ -168,6 +169,7 @@ def test_a_batch_of_old_states():
     assert_equal(at(upgraded(twice(saved), twice(like)), 1), upgraded(saved, like))
 
 
+@pytest.mark.cpu_only
 def test_the_result_is_sharded_like_the_fresh_state():
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
     saved, sharding = unpickled("bare"), NamedSharding(mesh, P("x"))
@@ -178,6 +180,7 @@ def test_the_result_is_sharded_like_the_fresh_state():
 
 
 def test_the_state_of_an_nnx_optimizer():
+    nnx = need("flax.nnx")
     saved = unpickled("bare")
     model = nnx.Dict({name: nnx.Param(x) for name, x in saved["params"].items()})
     optimizer = nnx.Optimizer(model, OPTIMIZERS["bare"], wrt=nnx.Param)

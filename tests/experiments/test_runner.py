@@ -134,6 +134,7 @@ def test_a_seed_does_not_depend_on_the_other_seeds_or_the_devices(strict):
     assert not set(reseeded.last.gap[:, -1]) & set(many.last.gap[:, -1])
 
 
+@pytest.mark.cpu_only
 def test_every_device_takes_a_share():
     def device_index(x, key):
         return -jax.lax.axis_index("seeds").astype(float)

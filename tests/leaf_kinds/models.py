@@ -8,7 +8,8 @@ import equinox as eqx
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from flax import nnx
+
+from tests.packages import need
 
 DENSE, STACKED = ((0,), (1,)), ((1,), (2,))
 TOKENS = jnp.zeros((1, 5), int)
@@ -77,33 +78,14 @@ class Deep(nn.Module):
         return x
 
 
-class NnxBlock(nnx.Module):
-    def __init__(self, rngs):
-        self.norm = nnx.LayerNorm(8, rngs=rngs)
-        self.attn = nnx.MultiHeadAttention(2, 8, decode=False, rngs=rngs)
-        self.up = nnx.Linear(8, 24, rngs=rngs)
+def nnx_params(name):
+    def init():
+        nnx = need("flax.nnx")
+        from tests.leaf_kinds import nnx_models
 
+        return nnx.state(getattr(nnx_models, name)(nnx.Rngs(0)), nnx.Param)
 
-class NnxNetwork(nnx.Module):
-    def __init__(self, rngs):
-        self.words = nnx.Embed(11, 8, rngs=rngs)
-        self.stem = nnx.Conv(8, 8, (3,), rngs=rngs)
-        self.c2 = nnx.Conv(8, 8, (3, 3), use_bias=False, rngs=rngs)
-        keys = jax.random.split(rngs(), 3)
-        self.blocks = nnx.vmap(lambda key: NnxBlock(nnx.Rngs(key)))(keys)
-        self.adapter = nnx.LoRA(8, 2, 8, rngs=rngs)
-        self.fc = nnx.Linear(8, 11, rngs=rngs)
-        self.middle = nnx.Linear(8, 8, rngs=rngs)
-
-
-class NnxAutoencoder(nnx.Module):
-    def __init__(self, rngs):
-        self.encoder = nnx.Linear(6, 3, rngs=rngs)
-        self.decoder = nnx.Linear(3, 6, rngs=rngs)
-
-
-def nnx_params(module):
-    return lambda: nnx.state(module(nnx.Rngs(0)), nnx.Param)
+    return init
 
 
 class EquinoxNetwork(eqx.Module):
@@ -162,7 +144,7 @@ MODELS = {
         {"layers_0/kernel": ((0,), (1, 2)), "layers_1/kernel": ((0, 1), (2,))},
     ),
     "nnx": (
-        nnx_params(NnxNetwork),
+        nnx_params("NnxNetwork"),
         attention("blocks/attn", stacked=True)
         | {
             "stem/kernel": ((0, 1), (2,)),
@@ -173,7 +155,7 @@ MODELS = {
             "middle/kernel": DENSE,
         },
     ),
-    "nnx autoencoder": (nnx_params(NnxAutoencoder), {"encoder/kernel": DENSE}),
+    "nnx autoencoder": (nnx_params("NnxAutoencoder"), {"encoder/kernel": DENSE}),
     "equinox": (
         lambda: eqx.filter(EquinoxNetwork(jax.random.key(0)), eqx.is_inexact_array),
         {f"mix/{x}_proj/weight": FLIPPED for x in ("query", "key", "value", "output")}

@@ -44,6 +44,7 @@ def final_offset(grads, schedule, alpha=0.55):
         ("coordinate", "polynomial", 1 / 20, 0),
     ],
 )
+@pytest.mark.rounding
 def test_a_million_float32_steps(blocks, schedule, norm, noise):
     grads = [0.6, -0.48, 0.64] + noise * np.random.default_rng(0).normal(
         size=(10**6, 3)
@@ -57,6 +58,7 @@ def test_a_million_float32_steps(blocks, schedule, norm, noise):
 
 
 @pytest.mark.parametrize("alpha", [0.75, 1.0])
+@pytest.mark.rounding
 def test_a_million_float32_updates_too_small_for_float32_parameters(alpha):
     grads = np.full((10**6, 1), 1 / 20, np.float32)
     optimizer = vcftrl.vcftrl(1.0, alpha)
@@ -156,6 +158,7 @@ def test_a_bad_gradient_is_skipped_for_its_block(row):
 
 @every_block_mode
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16", "complex64"])
+@pytest.mark.rounding
 def test_saturation_is_finite_and_reported(blocks, dtype):
     optimizer = vcftrl.vcftrl(1.0, schedule=1.0, blocks=blocks)
     params = example_params(dtype)
@@ -169,6 +172,7 @@ def test_saturation_is_finite_and_reported(blocks, dtype):
     assert np.isfinite(report.distance)
 
 
+@pytest.mark.rounding
 def test_far_from_overflow_is_not_saturated():
     path, state = replay(vcftrl.vcftrl(1.0, schedule=1.0), 0.0, -jnp.ones(300))
     expected = reference.offsets(-np.ones(300), 1.0, schedule=1.0)[-1]

@@ -16,6 +16,7 @@ from tests.optimizers import (
     random_grads,
     replay,
     step,
+    sweep,
 )
 from vcftrl.regularizers import linearithmic, quadratic
 
@@ -30,7 +31,7 @@ REBUILT = {name: inject(row.factory)(**row.arguments) for name, row in ROWS.item
 }
 
 
-@pytest.mark.parametrize("optimizer", REBUILT.values(), ids=REBUILT)
+@pytest.mark.parametrize("optimizer", sweep(REBUILT))
 def test_eager_rebuilds_do_not_compile_again(optimizer, caplog):
     params = example_params()
     grads = at(random_grads(params), 0)

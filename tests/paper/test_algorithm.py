@@ -18,6 +18,8 @@ from tests.optimizers import (
     replay,
 )
 
+pytestmark = pytest.mark.rounding
+
 
 def out_and_back(dimension=3):
     """Gradients that take θ into the outer branch and back into the inner one."""

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import vcftrl
-from tests.optimizers import assert_close, assert_equal, minimize, step
+from tests.optimizers import assert_close, assert_equal, minimize, step, sweep
 from tests.recipes.auto.regression import START, batches, error, train
 from tests.step_size.formulas import EMBEDDING, VECTOR, Learner
 
@@ -115,7 +115,7 @@ DECAYING = {
 }
 
 
-@pytest.mark.parametrize("build", DECAYING.values(), ids=DECAYING)
+@pytest.mark.parametrize("build", sweep(DECAYING))
 @pytest.mark.parametrize("steps", [None, 3000])
 def test_weight_decay_does_not_make_the_rate_run_away(build, steps):
     """Steps of size 1 balance a decay of 0.1 at 10, far short of the minimizer."""

@@ -40,6 +40,7 @@ BUDGETS = {
     jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
 )
 @pytest.mark.parametrize(("optimizer", "dtype", "trees"), BUDGETS.values(), ids=BUDGETS)
+@pytest.mark.cpu_only
 def test_temporaries_and_copies_of_a_donated_step(optimizer, dtype, trees):
     params = [jnp.zeros((500, 200), dtype)] * 4
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))

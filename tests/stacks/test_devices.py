@@ -20,11 +20,15 @@ from tests.optimizers import (
     at,
     every_optimizer,
     example_params,
+    main_optimizers,
     minimize,
     random_grads,
     replay,
+    slow,
     step,
 )
+
+pytestmark = pytest.mark.cpu_only
 
 SPECS = {"cube": P("x", None, "y"), "twin": P(None, "x"), "row": P("y"), "shared": P()}
 SHAPES = {"cube": (4, 6, 8), "twin": (4, 6, 8), "row": (12,), "shared": (3,)}
@@ -68,8 +72,16 @@ def test_gathering_a_leaf_does_not_pass_for_scalars(name):
 
 
 @every_optimizer
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_sharded_parameters(row, axis_type):
+def test_parameters_sharded_on_explicit_axes(row):
+    assert_a_sharded_run_is_the_plain_one(row, AxisType.Explicit)
+
+
+@main_optimizers
+def test_parameters_sharded_on_auto_axes(row):
+    assert_a_sharded_run_is_the_plain_one(row, AxisType.Auto)
+
+
+def assert_a_sharded_run_is_the_plain_one(row, axis_type):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(axis_type,) * 2)
     specs = SPECS
     if row is ROWS["auto_kron"] and axis_type is AxisType.Auto:
@@ -106,8 +118,8 @@ def test_sharded_parameters(row, axis_type):
     assert_close(vcftrl.averaged_params(state), vcftrl.averaged_params(expected_state))
 
 
-@every_optimizer
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@main_optimizers
+@pytest.mark.parametrize("axis_type", [slow(AxisType.Auto), AxisType.Explicit])
 def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
     plain = {dtype: jnp.ones((8, 2), dtype) for dtype in ("bfloat16", "complex64")}
@@ -121,7 +133,7 @@ def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
     assert_close(updates, expected, atol=0)
 
 
-@every_optimizer
+@main_optimizers
 def test_replicated_weights_with_a_sharded_state(row):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
     plain = {dtype: jnp.full((4, 8), 0.5, dtype) for dtype in ("float32", "bfloat16")}
@@ -158,7 +170,7 @@ def test_no_device_holds_a_whole_half_precision_leaf(shape):
     assert f"[{shape[0]},{shape[1]}]" not in program
 
 
-@every_optimizer
+@main_optimizers
 def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
@@ -188,7 +200,7 @@ def test_data_parallel_shard_map(row):
     assert_same_run(train(params, data), expected, params)
 
 
-@every_optimizer
+@main_optimizers
 def test_shard_map_over_the_data_axis_alone_sees_whole_leaves(row):
     mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(AxisType.Explicit,) * 2)
     optimizer, plain = row(), {"w": np.full((4, 8), 0.5, np.float32)}
@@ -258,7 +270,7 @@ def test_auto_inside_shard_map_learns_a_step_size_a_shard():
 
 
 @every_optimizer
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cuda", slow("tpu")])
 def test_lowers_for_accelerators(x64, row, platform):
     """With x64 on, since without it no float64 could appear."""
     optimizer = row.averaged

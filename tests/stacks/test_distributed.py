@@ -5,20 +5,25 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
-from tests.optimizers import ROWS, assert_same_run
+from tests.optimizers import MAIN_ROWS, ROWS, assert_same_run, slow
 from tests.pages import ROOT
 from tests.stacks import two_processes
 
 
-def test_two_processes_match_one(tmp_path):
+@pytest.mark.cpu_only
+@pytest.mark.parametrize(
+    "names", [[*MAIN_ROWS], slow([name for name in ROWS if name not in MAIN_ROWS])]
+)
+def test_two_processes_match_one(x64, tmp_path, names):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     outputs = [tmp_path / f"{index}.npz" for index in range(2)]
     command = [sys.executable, "-m", two_processes.__name__, str(port)]
     workers = [
-        subprocess.Popen([*command, str(index), output], cwd=ROOT)
+        subprocess.Popen([*command, str(index), output, *names], cwd=ROOT)
         for index, output in enumerate(outputs)
     ]
     try:
@@ -28,8 +33,8 @@ def test_two_processes_match_one(tmp_path):
             worker.kill()
 
     start = two_processes.train(ROWS["global"](), lambda array, spec: array, steps=0)
-    for name, row in ROWS.items():
-        expected = two_processes.train(row(), lambda array, spec: array)
+    for name in names:
+        expected = two_processes.train(ROWS[name](), lambda array, spec: array)
         for output in outputs:
             with np.load(output) as results:
-                assert_same_run(results[name], expected, start)
+                assert_same_run(results[name], expected, start, 1e-11, 1e-12)

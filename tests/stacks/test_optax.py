@@ -18,9 +18,11 @@ from tests.optimizers import (
     every_factory,
     every_optimizer,
     example_params,
+    main_optimizers,
     minimize,
     random_grads,
     replay,
+    slow,
     step,
 )
 
@@ -33,7 +35,7 @@ def path_of(optimizer, params=PARAMS, grads=GRADS):
     return replay(optimizer, params, grads)[0]
 
 
-@every_optimizer
+@main_optimizers
 def test_unknown_extra_arguments_are_ignored(row):
     optimizer = row.averaged
     arguments = at(GRADS, 0), optimizer.init(PARAMS), PARAMS
@@ -73,7 +75,7 @@ def test_clipping_in_front(row):
     assert_same_run(path_of(chained), path_of(row(), grads=clipped), PARAMS)
 
 
-@every_optimizer
+@main_optimizers
 def test_weight_decay_in_front_reaches_the_ridge_solution(row):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(30, 3)), rng.normal(size=30)
@@ -86,8 +88,8 @@ def test_weight_decay_in_front_reaches_the_ridge_solution(row):
     assert_close(w, ridge, rtol=0, atol=1e-3)
 
 
-@every_optimizer
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "complex64"])
+@main_optimizers
+@pytest.mark.parametrize("dtype", [slow("float32"), "bfloat16", slow("complex64")])
 def test_inject_hyperparams(row, dtype):
     params = example_params(dtype)
     grads = random_grads(params, LONG_ENOUGH)
@@ -111,7 +113,7 @@ def test_inject_hyperparams_may_round_an_argument_out_of_range():
 
 
 @every_factory
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("dtype", [slow("float32"), "bfloat16"])
 def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     params = example_params(dtype)
     # Sixteenths, whose means are exact in bfloat16.
@@ -129,7 +131,7 @@ def test_apply_if_finite_drops_the_step(row):
     assert_same_run(at(path, -1), at(path_of(row()), -1), PARAMS)
 
 
-@every_optimizer
+@main_optimizers
 def test_masked(row):
     path = path_of(optax.masked(row.averaged, {"w": True, "b": False}))
     assert_same_run(path["w"], path_of(row(), PARAMS["w"], GRADS["w"]), PARAMS["w"])
@@ -186,7 +188,7 @@ def test_init_takes_shapes_in_place_of_arrays(row):
     assert_equal(state, optimizer.init(optax.tree.zeros_like(PARAMS)))
 
 
-@every_optimizer
+@main_optimizers
 def test_donating_parameters_and_a_fresh_state(row):
     optimizer, params = row.averaged, example_params()
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
@@ -197,7 +199,7 @@ def test_donating_parameters_and_a_fresh_state(row):
     assert_same_run(carry[0], at(path_of(row()), -1), PARAMS)
 
 
-@every_optimizer
+@main_optimizers
 def test_weights_loaded_after_init_are_the_start(row):
     optimizer, params = row(), PARAMS
     state = optimizer.init(optax.tree.full_like(PARAMS, 100.0))

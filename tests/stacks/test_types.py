@@ -16,9 +16,11 @@ from tests.optimizers import (
     at,
     every_optimizer,
     example_params,
+    main_optimizers,
     minimize,
     random_grads,
     replay,
+    slow,
     step,
 )
 
@@ -35,7 +37,7 @@ def updates_of(optimizer, params, grads):
 
 
 @every_optimizer
-@pytest.mark.parametrize("dtypes", [[d] for d in DTYPES] + [DTYPES], ids="+".join)
+@pytest.mark.parametrize("dtypes", [*(slow([d]) for d in DTYPES), DTYPES], ids="+".join)
 def test_updates_have_the_leafs_dtype_and_double_precisions_value(
     x64, strict, row, dtypes
 ):
@@ -62,7 +64,7 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
     assert min(x.dtype.itemsize for x in floats) >= 4
 
 
-@every_optimizer
+@main_optimizers
 def test_float16_gradient_does_not_overflow_its_norm(row):
     optimizer, params = row(), jnp.zeros(4, jnp.float16)
     grads = jnp.full(4, 300, jnp.float16)
@@ -73,7 +75,7 @@ def test_float16_gradient_does_not_overflow_its_norm(row):
     assert np.all(updates < 0)
 
 
-@every_optimizer
+@main_optimizers
 def test_complex_equals_stacked_real_and_imaginary_parts(row):
     target = jnp.array([1 + 2j, -0.5j, 0.3])
 
@@ -96,6 +98,7 @@ def test_complex_equals_stacked_real_and_imaginary_parts(row):
 
 
 @every_optimizer
+@pytest.mark.rounding
 def test_bfloat16_converges_to_within_two_ulps(row):
     target = np.array([3.0, -1.25, 0.375, 0.09375], np.float32)
     x, _ = minimize(
@@ -109,6 +112,7 @@ def test_bfloat16_converges_to_within_two_ulps(row):
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.rounding
 def test_updates_far_below_one_bit_add_up(dtype):
     bit = float(jnp.finfo(dtype).eps)
     sgd = vcftrl.rescaled_ftrl(vcftrl.regularizers.quadratic(), bit / 50)
@@ -118,7 +122,7 @@ def test_updates_far_below_one_bit_add_up(dtype):
     assert_close(path[-1], expected, rtol=0, atol=2 * bit)
 
 
-@every_optimizer
+@main_optimizers
 def test_none_scalars_empty_leaves_and_numpy(row):
     plain = {"w": jnp.array([1.0, -2.0]), "s": jnp.array(0.5)}
     grads = random_grads(plain, LONG_ENOUGH)
@@ -134,7 +138,7 @@ def test_none_scalars_empty_leaves_and_numpy(row):
     assert_close(vcftrl.diagnostics(state), vcftrl.diagnostics(expected_state))
 
 
-@every_optimizer
+@main_optimizers
 @pytest.mark.parametrize("tree", [{}, None])
 def test_empty_tree(row, tree):
     optimizer = row.averaged
@@ -144,7 +148,7 @@ def test_empty_tree(row, tree):
     assert (report.step, report.distance) == (1, 0)
 
 
-@every_optimizer
+@main_optimizers
 def test_params_may_hold_what_the_gradients_leave_out(row):
     """As when a whole Equinox model is passed."""
     optimizer = row.averaged
@@ -154,6 +158,7 @@ def test_params_may_hold_what_the_gradients_leave_out(row):
     assert_equal(result, optimizer.update(*arguments, params))
 
 
+@pytest.mark.rounding
 def test_float16_parameters_saturate_under_float32_gradients():
     optimizer = vcftrl.vcftrl(1.0, schedule=1.0)
     path, state = replay(optimizer, jnp.zeros((), jnp.float16), -jnp.ones(100))
@@ -161,7 +166,7 @@ def test_float16_parameters_saturate_under_float32_gradients():
     assert vcftrl.diagnostics(state).saturated
 
 
-@every_optimizer
+@main_optimizers
 def test_float16_gradients_give_float32_parameters_float32_updates(row):
     optimizer, params = row(), example_params()
     grads, state = (

@@ -1,6 +1,6 @@
 """One of two processes that train a sharded model together, over loopback.
 
-python -m tests.stacks.two_processes PORT PROCESS_ID OUTPUT
+python -m tests.stacks.two_processes PORT PROCESS_ID OUTPUT ROW ...
 """
 
 import sys
@@ -18,10 +18,10 @@ from tests.optimizers import ROWS, step
 def train(optimizer, place, steps=20):
     """Trains a two-layer network; `place` puts an array on the devices."""
     rng = np.random.default_rng(0)
-    # The kernel is square, since whitening amplifies rounding where rank is lacking.
+    # Whitening amplifies the rounding of sums that devices take in another order, to
+    # about 1e-5 in float32. So this is in float64, with a kernel of full rank.
     x, y, hidden, output = (
-        rng.normal(size=shape).astype(np.float32) / 2
-        for shape in [(16, 4), 16, (4, 4), 4]
+        rng.normal(size=shape) / 2 for shape in [(16, 4), 16, (4, 4), 4]
     )
     params = {"hidden": place(hidden, P(None, "x")), "output": place(output, P("x"))}
     batch = place(x, P("x")), place(y, P("x"))
@@ -39,9 +39,10 @@ def train(optimizer, place, steps=20):
     return params["hidden"]
 
 
-def main(port, process_id, output):
+def main(port, process_id, output, *names):
     address = f"127.0.0.1:{port}"
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(
         address, 2, int(process_id), coordinator_bind_address=address
     )
@@ -52,8 +53,8 @@ def main(port, process_id, output):
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     results = {}
-    for name, row in ROWS.items():
-        weights = train(row(), place)
+    for name in names:
+        weights = train(ROWS[name](), place)
         assert not weights.is_fully_addressable
         results[name] = multihost_utils.process_allgather(weights, tiled=True)
     np.savez(output, **results)

@@ -12,7 +12,7 @@ import pytest
 import vcftrl
 from benchmarks.workloads.control import policy
 from tests import compiler
-from tests.optimizers import step
+from tests.optimizers import step, sweep
 
 RECIPES = {
     "auto": lambda steps, decay: vcftrl.auto(steps, weight_decay=decay),
@@ -134,7 +134,7 @@ def held_out_error(optimizer, change, seed):
 def median_error(build, change, *arguments):
     optimizer = build(change.steps, change.weight_decay, *arguments)
     run = functools.partial(held_out_error, optimizer, change)
-    return jnp.median(jax.lax.map(run, _SEEDS))
+    return jnp.median(jax.vmap(run)(_SEEDS))
 
 
 def adamw(steps, decay, rate):
@@ -166,7 +166,7 @@ SLOW_FOR_ADAM = CHANGES["smaller batch"][0], CHANGES["smaller loss"][0]
 
 
 @pytest.mark.parametrize(("change", "limit"), CHANGES.values(), ids=CHANGES)
-@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+@pytest.mark.parametrize("recipe", sweep(RECIPES))
 def test_stays_near_tuned_adamw(recipe, change, limit):
     ours, tuned = median_error(recipe, change), tuned_adamw(change)
     if recipe is RECIPES["autotune"] and change in SLOW_FOR_ADAM:
@@ -197,7 +197,7 @@ def test_a_rise_that_overshoots_does_not_saturate_a_controller():
     assert cost(vcftrl.auto_kron(1200)) < 1.6 * cost(muon) < 1.4
 
 
-@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+@pytest.mark.parametrize("recipe", sweep(RECIPES))
 def test_a_longer_run_gives_a_better_model(recipe):
     short, long = (median_error(recipe, Change(steps=n)) for n in (1000, 20_000))
     assert long < min(short, 1.03 * tuned_adamw(Change(steps=20_000)))

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_close, at, replay, step
+from tests.optimizers import assert_close, at, replay, slow, step, sweep
 from tests.recipes.auto.formulas import GRADS, PARAMS
 from tests.recipes.auto.regression import (
     START,
@@ -46,7 +46,7 @@ RECIPES = {
     "auto_muon": functools.partial(on_a_matrix, vcftrl.auto_muon),
     "auto_kron": functools.partial(on_a_matrix, vcftrl.auto_kron),
 }
-every_recipe = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
 
 
 def under_constraints(recipe):
@@ -138,6 +138,7 @@ CONSTRAINING = {
 
 @both_dtypes
 @every_recipe
+@pytest.mark.rounding
 def test_an_unedited_run_reports_no_edit(recipe, dtype):
     x, report = run(recipe, Edit(), dtype)
     assert error(x) < 0.05
@@ -205,6 +206,7 @@ def test_the_distance_is_the_one_really_travelled(recipe):
 @pytest.mark.parametrize("edit", [Edit(), Edit(clip=0.1)], ids=["unedited", "clip"])
 @pytest.mark.parametrize("shift", [1e4, 1e6])
 @every_recipe
+@pytest.mark.rounding
 def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
     x, _ = run(recipe, edit, "float32", shift)
     assert error(x, TRUTH + np.float32(shift)) < 0.1
@@ -266,10 +268,10 @@ def test_projection_reaches_the_non_negative_least_squares_optimum(recipe, dtype
 @pytest.mark.parametrize(
     ("recipe", "dtype", "rtol"),
     [
-        (vcftrl.auto, "float32", 1e-3),
+        slow(vcftrl.auto, "float32", 1e-3),
         (vcftrl.auto, "bfloat16", 0.1),
         (RECIPES["autotune"], "float32", 1e-3),
-        (vcftrl.auto_muon, "float32", 1e-3),
+        slow(vcftrl.auto_muon, "float32", 1e-3),
     ],
 )
 def test_freezing_after_is_freezing_before(recipe, dtype, rtol):

@@ -10,7 +10,7 @@ import pytest
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import step
+from tests.optimizers import slow, step, sweep
 
 STEPS, BATCH, SEEDS = 3000, 8, np.arange(7)
 RECIPES = {
@@ -58,23 +58,27 @@ def train(optimizer, first_positive, seed):
 
 @jax.jit(static_argnums=0, compiler_options=compiler.FOR_LONG_RUNS)
 def runs(optimizer, first_positive):
-    return jax.lax.map(functools.partial(train, optimizer, first_positive), SEEDS)
+    return jax.vmap(functools.partial(train, optimizer, first_positive))(SEEDS)
 
 
 @functools.cache
 def tuned_adam():
-    schedules = (optax.linear_schedule(rate, 0, STEPS) for rate in (3e-3, 0.01, 0.03))
-    return min(np.median(runs(optax.adam(rates), 0)[0]) for rates in schedules)
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def loss(rate, seed):
+        return train(optax.adam(lambda t: rate * (1 - t / STEPS)), 0, seed)[0]
+
+    losses = jax.jit(loss, compiler_options=compiler.FOR_LONG_RUNS)
+    return min(np.median(losses(rate, SEEDS)) for rate in (3e-3, 0.01, 0.03))
 
 
-@pytest.mark.parametrize("name", ["auto", "autotune"])
+@pytest.mark.parametrize("name", [slow("auto"), "autotune"])
 def test_a_label_in_one_batch_of_thirty_is_learned(name):
     assert 1 / 35 < BATCH * CHANCES.mean() < 1 / 25
     # The best constant prediction has 1.39 times tuned Adam's loss.
     assert np.median(runs(RECIPES[name], 0)[0]) < 1.1 * tuned_adam()
 
 
-@pytest.mark.parametrize("optimizer", RECIPES.values(), ids=RECIPES)
+@pytest.mark.parametrize("optimizer", sweep(RECIPES))
 def test_the_rise_stops_although_no_label_is_positive(optimizer):
     losses, rates = runs(optimizer, 500)
     assert 3e-3 < np.median(rates) < 0.3

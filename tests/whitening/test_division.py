@@ -10,8 +10,10 @@ from jax.sharding import PartitionSpec as P
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_same_run, at, random_grads, step
+from tests.optimizers import assert_same_run, at, random_grads, slow, step
 from vcftrl._whitening import _factors
+
+pytestmark = pytest.mark.cpu_only
 
 OPTIMIZER = vcftrl.auto_kron(1000, matrices=True)
 # A stack that eight devices divide, and two whose blocks or rows they must.
@@ -25,9 +27,9 @@ def operations(compiled):
 @pytest.mark.parametrize(
     ("sizes", "axis_type", "specs"),
     [
-        ((8,), AxisType.Auto, [P("x"), P(None, "x")]),
+        slow((8,), AxisType.Auto, [P("x"), P(None, "x")]),
         ((8,), AxisType.Explicit, [P("x"), P(None, "x")]),
-        ((2, 4), AxisType.Auto, [P("x", "y"), P("y", "x")]),
+        slow((2, 4), AxisType.Auto, [P("x", "y"), P("y", "x")]),
     ],
 )
 def test_each_of_eight_devices_has_its_share(sizes, axis_type, specs):

@@ -10,7 +10,7 @@ import pytest
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_equal, step
+from tests.optimizers import assert_equal, slow, step
 from vcftrl._whitening import _factors, _stacks
 
 _RNG = np.random.default_rng(0)
@@ -88,13 +88,17 @@ def assert_sound(steps):
     return errors
 
 
-@pytest.mark.parametrize("steps", [3000, 100_000])
+# The test in bfloat16 compares with the same run.
+sound_errors = functools.cache(assert_sound)
+
+
+@pytest.mark.parametrize("steps", [3000, slow(100_000)])
 def test_missing_directions_cost_no_more_than_with_muon(steps):
-    assert_sound(steps)
+    sound_errors(steps)
 
 
 def test_products_in_bfloat16_as_on_a_tpu(monkeypatch):
-    exact, product = assert_sound(3000), _factors._product
+    exact, product = sound_errors(3000), _factors._product
 
     def rounded(*operands, **axes):
         left, right = (jax.lax.reduce_precision(x, 8, 7) for x in operands[:2])

@@ -16,6 +16,8 @@ from tests.optimizers import (
     replay,
 )
 
+pytestmark = pytest.mark.rounding
+
 
 @pytest.mark.parametrize("inner", [vcftrl.vcftrl(2.0), optax.adam(0.1)])
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from tests.optimizers import (
     LONG_ENOUGH,
     assert_close,
     at,
-    every_optimizer,
     example_params,
+    main_optimizers,
     random_grads,
     replay,
 )
@@ -64,7 +64,7 @@ def test_sgd_reports_its_learning_rate():
     assert (report.grad_bound, report.clipped_steps) == (np.inf, 0)
 
 
-@every_optimizer
+@main_optimizers
 def test_distance_inside_wrappers(row):
     params = example_params()
     chained = optax.chain(optax.clip(1.0), row(), vcftrl.track_average())
@@ -75,7 +75,7 @@ def test_distance_inside_wrappers(row):
     assert_close(report.distance, optax.tree.norm(optax.tree.sub(at(path, -1), params)))
 
 
-@every_optimizer
+@main_optimizers
 def test_batched_state_gives_one_report_a_seed(row):
     optimizer, params = row(), example_params()
     grads = jax.tree.map(lambda g: jnp.stack([g, g**2]), random_grads(params))
@@ -87,7 +87,7 @@ def test_batched_state_gives_one_report_a_seed(row):
     assert_close(list(jax.jit(jax.vmap(vcftrl.learning_rate))(states)), rates, atol=0)
 
 
-@every_optimizer
+@main_optimizers
 def test_the_rates_by_group_include_the_logged_one(row):
     optimizer, params = row(), example_params()
     grads = jax.tree.map(lambda g: jnp.stack([g, g**2]), random_grads(params))

@@ -94,6 +94,7 @@ def test_a_fixed_momentum(momentum):
     assert_follows(vcftrl.auto(100, momentum=momentum), expected)
 
 
+@pytest.mark.slow
 def test_a_short_momentum_rescues_a_gan():
     short = gan.median_distance(vcftrl.auto(gan.STEPS, momentum=0.5), seeds=5)
     assert short < gan.median_distance(vcftrl.auto(gan.STEPS), seeds=5) / 2
