@@ -2,7 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Python then compiles just the modules that are imported, and must keep the result.
 INSTALL = pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # Which versions to install. The package itself caps none.
 PINS = --constraint tests/constraints.txt
 # With those, a package that cannot be imported fails its tests, and does not skip them.
@@ -55,7 +57,8 @@ docs: $(VENV)/dev.installed
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/dev.installed
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
+	XLA_FLAGS="$$($(BIN)/python -m tests.compiler) --xla_backend_optimization_level=1" \
+		PATH="$(abspath $(BIN)):$$PATH" jupyter execute notebooks/*.ipynb
 
 # The demo from a built wheel, with no extras, outside the checkout.
 wheel-check: $(VENV)/dev.installed

@@ -39,7 +39,10 @@ def together(jobs: Mapping[Name, Callable[[], Any]]) -> dict[Name, Timed]:
 
 def compiled(lowerings: Mapping[Name, Callable[[], Any]]) -> dict[Name, Timed]:
     """Returns each program, with the seconds of its tracing and compilation."""
-    lowered = {name: timed(lower) for name, lower in lowerings.items()}
+    lowered = {}
+    for name, lower in lowerings.items():
+        jax.clear_caches()  # or a recipe would reuse another's traces
+        lowered[name] = timed(lower)
     done = together({name: each.value.compile for name, each in lowered.items()})
     return {
         name: Timed(program, seconds + lowered[name].seconds)

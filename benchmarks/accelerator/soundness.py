@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from benchmarks.speed.optimizers import step_of
 from tests import reference
 
 _STEPS = 400
+_SAVING = threading.Lock()  # Orbax numbers its operations for the whole process
 _OPTIMIZERS = {
     "vcftrl": vcftrl.vcftrl(None, schedule="adaptive"),
     "auto": vcftrl.auto(_STEPS),
@@ -126,7 +128,11 @@ def _half_a_run(name: str, side: int) -> Callable:
 
 
 def _through_a_checkpoint(carry: Any, like: Any) -> Any:
-    with tempfile.TemporaryDirectory() as folder, ocp.StandardCheckpointer() as saver:
+    with (
+        _SAVING,
+        tempfile.TemporaryDirectory() as folder,
+        ocp.StandardCheckpointer() as saver,
+    ):
         saver.save(Path(folder) / "run", carry)
         saver.wait_until_finished()
         return saver.restore(Path(folder) / "run", like)
@@ -151,7 +157,7 @@ def half_precision_and_resuming(name: str, side: int) -> list[Row]:
     learned = losses["float32"] / loss(start, _STEPS)
     ratio = losses["bfloat16"] / losses["float32"]
     return [
-        _row(f"{name}: loss over the first", learned, 0.5),
+        _row(f"{name}: loss over the first", learned, 0.01),
         _row(f"{name}: loss in bfloat16 over that in float32", ratio, 1.05),
         *rows,
     ]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.accelerator import clock
@@ -53,7 +54,7 @@ def _measure(start: Any, step: Any, gradients: list[Any], rounds: int) -> Row:
     # A device's own peak cannot be reset, so this is what XLA allots for the step.
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes
     peak = held - memory.alias_size_in_bytes + memory.temp_size_in_bytes
-    is_finite = all(np.isfinite(leaf).all() for leaf in carry[0][-12:])
+    is_finite = all(jnp.isfinite(leaf).all() for leaf in carry[0])
     return times | {"peak MB": peak / 1e6, "passed": is_finite}
 
 

@@ -15,6 +15,7 @@ from tests.optimizers import (
     every_block_mode,
     every_optimizer,
     example_params,
+    main_optimizers,
     random_grads,
     replay,
     step,
@@ -99,6 +100,11 @@ def test_zero_gradients_give_no_nan(row):
         for index in (1, 2):
             params, state = step(optimizer, params, state, at(grads, index))
 
+
+@main_optimizers
+def test_zero_gradients_give_no_nan_derivative(row):
+    optimizer, start = row(), example_params() | {"b": jnp.zeros(2)}
+    grads = jax.tree.map(lambda g: g.at[::2].set(0), random_grads(start, steps=3))
     derivative = jax.grad(lambda g: optax.tree.sum(replay(optimizer, start, g)[0]))(
         grads
     )

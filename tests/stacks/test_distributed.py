@@ -7,15 +7,15 @@ import sys
 import numpy as np
 import pytest
 
-from tests.optimizers import MAIN_ROWS, ROWS, assert_same_run, slow
+from tests.optimizers import ROWS, assert_same_run, slow
 from tests.pages import ROOT
 from tests.stacks import two_processes
 
+_QUICK = ["global", "auto_kron"]
+
 
 @pytest.mark.cpu_only
-@pytest.mark.parametrize(
-    "names", [[*MAIN_ROWS], slow([name for name in ROWS if name not in MAIN_ROWS])]
-)
+@pytest.mark.parametrize("names", [_QUICK, slow([x for x in ROWS if x not in _QUICK])])
 def test_two_processes_match_one(x64, tmp_path, names):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

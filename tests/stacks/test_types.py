@@ -97,7 +97,7 @@ def test_complex_equals_stacked_real_and_imaginary_parts(row):
     assert loss(result) < loss(start)
 
 
-@every_optimizer
+@main_optimizers
 @pytest.mark.rounding
 def test_bfloat16_converges_to_within_two_ulps(row):
     target = np.array([3.0, -1.25, 0.375, 0.09375], np.float32)

@@ -12,7 +12,7 @@ import pytest
 import vcftrl
 from benchmarks.workloads.control import policy
 from tests import compiler
-from tests.optimizers import step, sweep
+from tests.optimizers import slow, step, sweep
 
 RECIPES = {
     "auto": lambda steps, decay: vcftrl.auto(steps, weight_decay=decay),
@@ -197,7 +197,10 @@ def test_a_rise_that_overshoots_does_not_saturate_a_controller():
     assert cost(vcftrl.auto_kron(1200)) < 1.6 * cost(muon) < 1.4
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES))
-def test_a_longer_run_gives_a_better_model(recipe):
+@pytest.mark.parametrize(
+    "name", ["auto_kron", *map(slow, ["auto", "auto_muon", "autotune"])]
+)
+def test_a_longer_run_gives_a_better_model(name):
+    recipe = RECIPES[name]
     short, long = (median_error(recipe, Change(steps=n)) for n in (1000, 20_000))
     assert long < min(short, 1.03 * tuned_adamw(Change(steps=20_000)))

@@ -138,7 +138,6 @@ CONSTRAINING = {
 
 @both_dtypes
 @every_recipe
-@pytest.mark.rounding
 def test_an_unedited_run_reports_no_edit(recipe, dtype):
     x, report = run(recipe, Edit(), dtype)
     assert error(x) < 0.05
