@@ -28,18 +28,30 @@ def _git(*arguments: str, check: bool = True) -> subprocess.CompletedProcess[str
     )
 
 
-@functools.cache  # a process keeps the code that it has imported
+@functools.cache
+def as_imported() -> tuple[str, str]:
+    """The last commit that changed our optimizers, and any changes since.
+
+    A pass calls it first, so that the files may be edited while it runs.
+    """
+    return _git("log", "-1", "--format=%H").stdout[:7], _git("status", "--short").stdout
+
+
 def current() -> str:
-    """The last commit that changed our optimizers. Saving results does not move it."""
-    if changed := _git("status", "--short").stdout:
+    """The commit of the optimizers in use. Saving results does not move it."""
+    commit, changes = as_imported()
+    if changes:
         raise UncommittedError(
             "A saved run of ours names its commit. Commit these changes first, or "
-            f"measure them with `trial`:\n{changed}"
+            f"measure them with `trial`:\n{changes}"
         )
-    return _git("log", "-1", "--format=%H").stdout[:7]
+    return commit
 
 
 @functools.cache
 def is_outdated(commit: str) -> bool:
-    """Whether our optimizers' files differ from that commit's, or git lacks it."""
-    return _git("diff", "--quiet", commit, check=False).returncode != 0
+    """Whether the optimizers in use differ from that commit's, or git lacks it."""
+    latest, changes = as_imported()
+    return bool(
+        changes or _git("diff", "--quiet", commit, latest, check=False).returncode
+    )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from benchmarks.harness import plan
+from benchmarks.harness import commits, plan
 from benchmarks.harness.runs import Key, Runs
 from benchmarks.harness.training import keep_compiled_programs
 from benchmarks.harness.workload import Figures, UnavailableError
@@ -39,6 +39,7 @@ def _start_worker(cores: Any) -> None:
     if (core := cores.get()) is not None:
         os.sched_setaffinity(0, {core})
     keep_compiled_programs()
+    commits.as_imported()
 
 
 def run(
@@ -57,9 +58,6 @@ def run(
     queue = context.SimpleQueue()
     for index in range(jobs):
         queue.put(cores[index % len(cores)])
+    of_workload = functools.partial(measure, stages=stages, refreshes=refreshes)
     with ProcessPoolExecutor(jobs, context, _start_worker, (queue,)) as pool:
-        list(
-            pool.map(
-                functools.partial(measure, stages=stages, refreshes=refreshes), chosen
-            )
-        )
+        list(pool.map(of_workload, chosen))

@@ -33,7 +33,7 @@ def commit(tmp_path, monkeypatch):
         return git("rev-parse", "HEAD")[:7]
 
     def as_a_new_process():
-        commits.current.cache_clear()
+        commits.as_imported.cache_clear()
         commits.is_outdated.cache_clear()
 
     git("init", "--quiet")
@@ -102,6 +102,14 @@ def test_uncommitted_code_saves_no_run_of_ours_and_loses_none(tmp_path, commit):
     with pytest.raises(commits.UncommittedError, match=r"vcftrl/learner\.py"):
         made_by(tmp_path, OURS, refreshes=True)
     assert made_by(tmp_path, OURS, SGD) == ["SGD"]
+
+
+def test_a_pass_keeps_its_commit_while_the_files_are_edited(tmp_path, commit):
+    first = commit("vcftrl/learner.py", "1")
+    commits.as_imported()
+    (tmp_path / "vcftrl" / "learner.py").write_text("2")
+    assert made_by(tmp_path, OURS, OURS, refreshes=True) == ["ours"]
+    assert f'"{first}"]' in (tmp_path / "toy.jsonl").read_text()
 
 
 def test_what_is_stale_is_listed_and_a_table_names_its_commit(

@@ -8,7 +8,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
-from flax import serialization
 from optax.contrib import MuonDimensionNumbers
 
 import vcftrl
@@ -22,6 +21,7 @@ from tests.optimizers import (
     replay,
     step,
 )
+from tests.packages import need
 
 STEPS = 200
 PARAMS = {
@@ -179,6 +179,7 @@ def test_a_state_made_for_other_matrices_is_refused(matrices):
 
 
 def test_a_state_survives_pickle_and_flax_bytes():
+    serialization = need("flax.serialization")
     _, state = replay(OPTIMIZER, PARAMS, GRADS)
     fresh, data = OPTIMIZER.init(PARAMS), serialization.to_bytes(state)
     assert_equal(pickle.loads(pickle.dumps(state)), state)

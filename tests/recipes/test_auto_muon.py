@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import serialization
 
 import vcftrl
 from tests.optimizers import (
@@ -19,6 +18,7 @@ from tests.optimizers import (
     replay,
     step,
 )
+from tests.packages import need
 
 STEPS = 120
 PARAMS = {
@@ -147,6 +147,7 @@ def test_a_state_made_for_other_matrices_is_refused():
 
 
 def test_a_state_survives_pickle_and_flax_bytes():
+    serialization = need("flax.serialization")
     _, state = replay(OPTIMIZER, PARAMS, GRADS)
     fresh, data = OPTIMIZER.init(PARAMS), serialization.to_bytes(state)
     assert_equal(pickle.loads(pickle.dumps(state)), state)

@@ -1,6 +1,5 @@
 """`auto`'s weight decay, and the forms that its mask and parameters take."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 
 import vcftrl
 from tests.optimizers import assert_close, assert_equal, at, minimize
+from tests.packages import need
 from tests.recipes.auto.formulas import (
     GRADS,
     PARAMS,
@@ -102,26 +102,24 @@ def test_inject_hyperparams_needs_a_mask_function_to_be_static():
     )
 
 
-class Layer(eqx.Module):
-    b: jax.Array
-    w: jax.Array
-    activation: object
-    calls: jax.Array
+@pytest.mark.parametrize("form", ["module", "whole module", "function"])
+def test_a_whole_equinox_model(form):
+    eqx = need("equinox")
 
-    def __call__(self, x):
-        return self.activation(x @ self.w) + self.b
+    class Layer(eqx.Module):
+        b: jax.Array
+        w: jax.Array
+        activation: object
+        calls: jax.Array
 
+        def __call__(self, x):
+            return self.activation(x @ self.w) + self.b
 
-@pytest.mark.parametrize(
-    "mask",
-    [
-        Layer(False, True, None, None),
-        Layer(False, True, False, False),
-        lambda params: jax.tree.map(lambda x: x.ndim == 2, params),
-    ],
-    ids=["module", "whole module", "function"],
-)
-def test_a_whole_equinox_model(mask):
+    mask = {
+        "module": Layer(False, True, None, None),
+        "whole module": Layer(False, True, False, False),
+        "function": lambda params: jax.tree.map(lambda x: x.ndim == 2, params),
+    }[form]
     model = Layer(**PARAMS, activation=jnp.tanh, calls=jnp.zeros((), int))
     optimizer = optax.chain(
         vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask),
