@@ -10,6 +10,7 @@ import optax
 from optax.contrib import MuonDimensionNumbers
 
 from vcftrl._leaf_kinds import _axes, _heads, _implied_axes, _overrides
+from vcftrl._leaf_kinds._cache import once_for_a_structure
 from vcftrl._leaf_kinds._kinds import Kind, Role, kind_of
 from vcftrl._leaf_kinds._leaf import Leaf
 from vcftrl._leaf_kinds._names import leaves_of
@@ -136,6 +137,13 @@ def warn_if_guessed(params: Tree, matrices: Any) -> None:
 
 def _survey(params: Tree, matrices: Any) -> list[tuple[Leaf, Any, Role, Override]]:
     """Returns each leaf with its array, what our rules make of it, and any override."""
+    leaves, found = _by_our_rules(params)
+    overrides = _overrides.find(params, leaves, matrices)
+    return list(zip(leaves, jax.tree.leaves(params), found, overrides, strict=True))
+
+
+@once_for_a_structure
+def _by_our_rules(params: Tree) -> tuple[list[Leaf], list[Role]]:
     leaves = leaves_of(params)
     axes, found = iter(_axes.read(leaves)), []
     for leaf in leaves:
@@ -148,9 +156,7 @@ def _survey(params: Tree, matrices: Any) -> list[tuple[Leaf, Any, Role, Override
     found = [
         role for leaf, role in zip(leaves, found, strict=True) if not leaf.is_hidden
     ]
-    leaves = [leaf for leaf in leaves if not leaf.is_hidden]
-    overrides = _overrides.find(params, leaves, matrices)
-    return list(zip(leaves, jax.tree.leaves(params), found, overrides, strict=True))
+    return [leaf for leaf in leaves if not leaf.is_hidden], found
 
 
 def _permitted(leaf: Leaf, array: Any, ours: Axes, override: Override) -> Axes:

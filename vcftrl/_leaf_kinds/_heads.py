@@ -78,14 +78,20 @@ def _named(kernels: list[_Kernel]) -> list[_Kernel]:
         if k.leaf.layer_words & _HEADS and not k.leaf.layer_words & (_INNER | {"pre"})
     ]
 
-    def feeds(first: _Kernel, second: _Kernel) -> bool:
-        if first.rank > 2 and second.rank <= 2:  # a convolution before a classifier
-            return second.leaf.is_hidden or first.outputs == second.inputs
-        are_listed = first.leaf.layer_words == second.leaf.layer_words
-        is_before = are_listed and _numbers(first.leaf) < _numbers(second.leaf)
-        return is_before and (second.leaf.is_hidden or first.outputs == second.inputs)
+    # A hidden layer, whose inputs count as 0, may take in any width.
+    classifiers = {k.inputs for k in named if k.rank <= 2}
+    latest: dict[tuple[frozenset[str], int], list[int]] = collections.defaultdict(list)
+    for k in named:
+        place = k.leaf.layer_words, k.inputs
+        latest[place] = max(latest[place], _numbers(k.leaf))
 
-    return [k for k in named if not any(feeds(k, other) for other in named)]
+    def feeds_another(k: _Kernel) -> bool:
+        if k.rank > 2 and classifiers & {0, k.outputs}:  # a convolution before one
+            return True
+        later = (latest[k.leaf.layer_words, inputs] for inputs in (0, k.outputs))
+        return _numbers(k.leaf) < max(later)
+
+    return [k for k in named if not feeds_another(k)]
 
 
 def _guessed(
@@ -126,10 +132,10 @@ def _guessed(
         if k.rank == 4 and k.leaf.layer_words & _OUTPUTS and k.outputs != k.channels
     ]
     last = sorted(convolutions or plain, key=likelihood)[-1:]
-    hidden = [_lateness(kernel) for kernel in outer if kernel.leaf.is_hidden]
+    hidden = max((_lateness(k) for k in outer if k.leaf.is_hidden), default=())
 
     def may_be_head(k: _Kernel) -> bool:
-        return k.outputs not in tied and all(_lateness(k) > other for other in hidden)
+        return k.outputs not in tied and _lateness(k) > hidden
 
     return [*filter(may_be_head, narrow)], [*filter(may_be_head, last)]
 

@@ -5,6 +5,7 @@ those of format 3, mistakes included. They are part of the saved format, so they
 nothing with today's rules and must never change.
 """
 
+import functools
 import re
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 from optax.contrib import MuonDimensionNumbers
 
+from vcftrl._leaf_kinds._cache import once_for_a_structure
 from vcftrl._leaf_kinds._names import is_gap, places
 from vcftrl._numerics._leaves import Tree
 
@@ -46,6 +48,7 @@ class _Leaf(NamedTuple):
     spatial_axes: int
 
 
+@once_for_a_structure
 def read(tree: Tree) -> list[MuonDimensionNumbers | None]:
     """Returns each leaf's axes, or None if it was a vector."""
     leaves = _describe(tree)
@@ -54,6 +57,11 @@ def read(tree: Tree) -> list[MuonDimensionNumbers | None]:
         for depth in range(len(leaf.names)):
             below.setdefault(leaf.names[:depth], []).append(leaf)
     stacks = {names: _stack(group) for names, group in below.items()}
+    attentions = {
+        names
+        for names, group in below.items()
+        if any("into heads" in leaf.layer_says for leaf in group)
+    }
 
     def axes(leaf: _Leaf) -> MuonDimensionNumbers | None:
         every = tuple(range(len(leaf.shape)))
@@ -67,12 +75,13 @@ def read(tree: Tree) -> list[MuonDimensionNumbers | None]:
         core = tuple(axis for axis in every if axis not in stack)
         if len(core) < 2:
             return None
-        ins, outs = _split(leaf, stack, below.get(leaf.layer[:-1], []))
+        ins, outs = _split(leaf, stack, leaf.layer[:-1] in attentions)
         return MuonDimensionNumbers(core[-outs - ins : -outs], core[-outs:])
 
     return list(map(axes, leaves))
 
 
+@functools.lru_cache(maxsize=4096)
 def _says(name: str) -> set[str]:
     found = {x.lower() for x in re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", name)}
     return {topic for topic, text in _WORDS.items() if found & set(text.split())}
@@ -141,7 +150,7 @@ def _is_convolution(leaf: _Leaf) -> bool:
     return "convolution" in leaf.layer_says or window == (1, 1) or is_square
 
 
-def _split(leaf: _Leaf, stack: tuple[int, ...], block: list[_Leaf]) -> tuple[int, int]:
+def _split(leaf: _Leaf, stack: tuple[int, ...], in_attention: bool) -> tuple[int, int]:
     """Counts the input and output axes at the end of one layer's."""
     shape, bias = (
         tuple(n for axis, n in enumerate(sides) if axis not in stack)
@@ -156,7 +165,7 @@ def _split(leaf: _Leaf, stack: tuple[int, ...], block: list[_Leaf]) -> tuple[int
         return rank - len(bias), len(bias)
     if "into heads" in says and shape[0] == max(shape):
         return 1, rank - 1
-    if "out of heads" in says and any("into heads" in x.layer_says for x in block):
+    if "out of heads" in says and in_attention:
         return 2, 1
     if "general" in says:
         return (1, 2) if shape[-3] >= shape[-1] else (2, 1)

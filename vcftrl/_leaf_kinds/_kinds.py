@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from optax.contrib import MuonDimensionNumbers
 
-from vcftrl._leaf_kinds._leaf import DENSE, Leaf, bias_names, vocabulary, words
+from vcftrl._leaf_kinds._leaf import DENSE, Leaf, vocabulary, words
 
 _VECTORS = vocabulary("bias biases scale offset shift gamma beta gain log")
 _NORMS = vocabulary("norm norms layernorm rmsnorm groupnorm batchnorm ln bn")
@@ -62,7 +62,7 @@ def is_named_vector(leaf: Leaf) -> bool:
     if "kernel" in words(leaf.name):
         return False
     # Only beside a weight is "b" a bias: beside an "a" it is an adapter's matrix.
-    is_bias = any(leaf.name in bias_names(name) for name in leaf.siblings)
+    is_bias = leaf.name in leaf.siblings.bias_names
     is_norm = bool(named & _NORMS) and not named & (DENSE | _EMBEDDINGS)
     is_like_its_bias = not leaf.is_hidden and leaf.bias_shape == leaf.shape
     return is_bias or is_norm or is_like_its_bias or bool(words(leaf.name) & _VECTORS)
@@ -82,5 +82,4 @@ def _is_table(leaf: Leaf) -> bool:
 
 def _is_alone(leaf: Leaf) -> bool:
     """Tells a leading 1 from a stack of one layer, whose leaves all have it."""
-    others = (x for name, x in leaf.siblings.items() if name != leaf.name and x)
-    return not leaf.is_weight and not any(shape[0] == 1 for shape in others)
+    return not leaf.is_weight and leaf.siblings.leading_ones == 1

@@ -24,6 +24,20 @@ DENSE = vocabulary("dense linear fc proj projection expert experts")
 _WEIGHT_WORD = re.compile(r"(?<![A-Za-z])(kernel|weights?|[wW])(?![A-Za-z])")
 
 
+class Siblings(NamedTuple):
+    """The leaves in one node. A flat tree has thousands, so each is looked at once."""
+
+    shapes: Mapping[str, tuple[int, ...]]
+    bias_names: frozenset[str]  # that their weights' biases may have
+    leading_ones: int  # how many have a first axis of length 1
+
+    @classmethod
+    def of(cls, shapes: Mapping[str, tuple[int, ...]]) -> "Siblings":
+        """Sums up the leaves that have these names and shapes."""
+        biases = frozenset(bias for name in shapes for bias in bias_names(name))
+        return cls(shapes, biases, sum(x[:1] == (1,) for x in shapes.values()))
+
+
 class Leaf(NamedTuple):
     """A leaf's place and shape."""
 
@@ -32,7 +46,7 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]  # () if hidden
     is_hidden: bool  # by a mask, which leaves only its names
     owner: Any  # the node that holds it
-    siblings: Mapping[str, tuple[int, ...]]  # the shapes of the leaves beside it
+    siblings: Siblings  # itself included
 
     @property
     def name(self) -> str:
@@ -64,8 +78,8 @@ class Leaf(NamedTuple):
     @property
     def bias_shape(self) -> tuple[int, ...] | None:
         """That of the layer's bias: () if it is hidden, and None if there is none."""
-        found = (name for name in bias_names(self.name) if name in self.siblings)
-        return next((self.siblings[name] for name in found), None)
+        shapes = self.siblings.shapes
+        return next((shapes[x] for x in bias_names(self.name) if x in shapes), None)
 
     @property
     def equinox_types(self) -> set[str]:
@@ -74,8 +88,9 @@ class Leaf(NamedTuple):
         return {t.__name__ for t in types if t.__module__.startswith("equinox.nn")}
 
 
-def bias_names(name: str) -> list[str]:
+@functools.lru_cache(maxsize=4096)
+def bias_names(name: str) -> tuple[str, ...]:
     """Returns what the bias beside a weight of this name may be called."""
     if not _WEIGHT_WORD.search(name):
-        return []
-    return [_WEIGHT_WORD.sub(bias, name) for bias in ("bias", "biases", "b")]
+        return ()
+    return tuple(_WEIGHT_WORD.sub(bias, name) for bias in ("bias", "biases", "b"))

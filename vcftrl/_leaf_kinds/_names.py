@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import optax
 
-from vcftrl._leaf_kinds._leaf import WEIGHT_NAMES, Leaf, vocabulary, words
+from vcftrl._leaf_kinds._leaf import WEIGHT_NAMES, Leaf, Siblings, vocabulary, words
 from vcftrl._numerics._leaves import Tree
 
 _BOX_KEYS = vocabulary("0 value array data_array")
@@ -42,19 +42,20 @@ def places(node: Tree, path: Any = (), owner: Any = None) -> Iterator[tuple[Any,
 
 def leaves_of(tree: Tree) -> list[Leaf]:
     """Describes the leaves in the order of `jax.tree.leaves`, and any hidden ones."""
-    leaves = []
+    leaves, none = [], Siblings.of({})
     for path, node, owner in places(tree):
         keys, is_hidden = keys_of(path), is_gap(node)
         # Other than in a weight's place, None stands for no bias, or for a function.
         if node is not None or not WEIGHT_NAMES.isdisjoint(keys[-2:]):
             shape = () if is_hidden else np.shape(node)
-            leaves.append(Leaf(keys, keys, shape, is_hidden, owner, {}))
+            leaves.append(Leaf(keys, keys, shape, is_hidden, owner, none))
 
     groups: dict[tuple[str, ...], dict[str, tuple[int, ...]]] = {}
     leaves = _with_tables_named(_with_pairs_named(_unboxed(leaves)))
     for leaf in leaves:
         groups.setdefault(leaf.names[:-1], {})[leaf.name] = leaf.shape
-    return [leaf._replace(siblings=groups[leaf.names[:-1]]) for leaf in leaves]
+    siblings = {names: Siblings.of(shapes) for names, shapes in groups.items()}
+    return [leaf._replace(siblings=siblings[leaf.names[:-1]]) for leaf in leaves]
 
 
 def _unboxed(leaves: list[Leaf]) -> list[Leaf]:
@@ -96,9 +97,8 @@ def _with_tables_named(leaves: list[Leaf]) -> list[Leaf]:
     for index, shape in enumerate(shapes[:-1]):
         if len(shape) != 2 or shape[0] <= shape[1] or shape[1] != shapes[0][1]:
             break
-        vectors = next(
-            (n for n, x in enumerate(shapes[index + 1 :]) if x != shape[1:]), 1
-        )
+        later = range(index + 1, len(shapes))
+        vectors = next((n for n, i in enumerate(later) if shapes[i] != shape[1:]), 1)
         # A norm has two vectors, and a bias makes their number odd.
         is_vocabulary = index == vectors % 2 == 0 and shape[0] >= _LEAST_VOCABULARY
         is_vocabulary &= not leaves[index + 1].is_hidden

@@ -89,21 +89,24 @@ def begin(
     return jax.tree.map(_strongly_typed, over_seeds(one, setup.mesh, keys, start))
 
 
-@functools.partial(jax.jit, static_argnames="setup")
+@functools.partial(jax.jit, static_argnames=("setup", "length"))
 def advance(
-    setup: Setup, state: SeedState, oracle: Oracle, first: jax.Array, last: jax.Array
+    setup: Setup, length: int, state: SeedState, oracle: Oracle, first: jax.Array
 ) -> SeedState:
-    """Takes the seeds from step `first` to `last`; one program serves any two."""
+    """Takes the seeds `length` steps on from step `first`.
+
+    With a traced length, a GPU would wait for the host in every step.
+    """
 
     def share(seeds: SeedState, *shared: Any) -> SeedState:
         def one(seed: SeedState) -> SeedState:
-            return _advance_seed(setup, seed, *shared)
+            return _advance_seed(setup, length, seed, *shared)
 
         # Optimizer states start out equal for all seeds.
         axes: Any = SeedState._make((0, 0, None, 0))
         return vmap_sharing_work(one, seeds, axes)
 
-    return over_devices(share, setup.mesh, state, oracle, first, last)
+    return over_devices(share, setup.mesh, state, oracle, first)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -121,15 +124,15 @@ def measure(
 
 
 def _advance_seed(
-    setup: Setup, seed: SeedState, oracle: Oracle, first: jax.Array, last: jax.Array
+    setup: Setup, length: int, seed: SeedState, oracle: Oracle, first: jax.Array
 ) -> SeedState:
     # A step only adds to a plain sum, which is cheap. That sum stays accurate because
     # it is short and holds offsets from this stretch's first point.
     anchor = _widen(seed.params)
     high, low = seed.key
 
-    def step(t: jax.Array, carry: Any) -> Any:
-        params, state, offsets, total = carry
+    def step(done: jax.Array, carry: Any) -> Any:
+        t, (params, state, offsets, total) = first + done, carry
         # Consecutive Threefry keys give independent streams, as consecutive integer
         # seeds do, so adding t saves the hash that fold_in would spend on every step.
         words = jnp.stack([high, low + t.astype(jnp.uint32)])
@@ -148,7 +151,7 @@ def _advance_seed(
 
     empty = optax.tree.zeros_like(anchor), jnp.zeros((), float)
     params, state, offsets, total = jax.lax.fori_loop(
-        first, last, step, (seed.params, seed.optimizer, *empty)
+        0, length, step, (seed.params, seed.optimizer, *empty)
     )
     # With no weight the offsets are zero, unless an iterate was not finite.
     mean = jax.tree.map(

@@ -18,8 +18,8 @@ from vcftrl.experiments._programs import Measurement
 from vcftrl.experiments._results import Result, Trace
 
 # The loop returns to Python this often: for the progress bar, for Ctrl-C, and to keep
-# the sums behind the average short.
-_STEPS_PER_CALL = 1000
+# the sums behind the average short. What is left before a record goes step by step.
+_STEPS_PER_CALL = 64
 _SECONDS_BEFORE_BAR = 2.0
 
 
@@ -41,8 +41,9 @@ def run(
     Steps are counted as in the theorems: $x_1$ is the start, and step $T$ records
     $x_T$ and the mean of $x_1, \dots, x_T$. Memory does not grow with `steps`.
 
-    The loop is compiled once. Later calls with the same optimizer object, problem
-    functions and shapes reuse it, whatever `steps`, `seed` and `records` are.
+    Two programs take the steps, 64 at a time and singly. Each is compiled at its first
+    use. Later calls with the same optimizer object, problem functions and shapes reuse
+    them, whatever `steps`, `seed` and `records` are.
 
     Args:
         problem: What to minimize.
@@ -104,10 +105,11 @@ def run(
         step = 1
         for target in recorded.tolist():
             while step < target:
-                stop = min(target, step + _STEPS_PER_CALL)
-                state = _programs.advance(setup, state, oracle, step, stop)
+                length = _STEPS_PER_CALL if target - step >= _STEPS_PER_CALL else 1
+                later = _programs.advance(setup, length, state, oracle, step)
+                # One call stays queued, so that the device does not wait for Python.
                 jax.block_until_ready(state)
-                step = stop
+                state, step = later, step + length
                 report(step)
             history.append(measure(state, keep=keep_path or step == steps))
 
