@@ -91,7 +91,7 @@ def _cells(results: Sequence[Result]) -> Iterator[str]:
 def _figure_for(path: Path) -> "Figure":
     """An empty figure, once it is clear that it can be saved at `path`."""
     figure = import_extra("matplotlib.figure", "--plot").Figure(
-        figsize=(10, 3.9), layout="constrained"
+        figsize=(10, 4.6), layout="constrained"
     )
     formats = figure.canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats or path.is_dir():

@@ -6,6 +6,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex
 
 from vcftrl.experiments import (
     Result,
@@ -36,13 +37,17 @@ def result(gaps=GAPS, problem=None, **fields):
     return Result(problem or cauchy(), STEPS, trace(gaps), trace(2 * gaps), diverged)
 
 
-def curves(ax):
+START = "gap at the start"
+
+
+def curves(ax, without=START):
     ax.figure.canvas.draw()
     assert ax.get_xlabel()
     assert ax.get_ylabel()
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert names == [line.get_label() for line in ax.lines]
-    return {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
+    lines = (line for line in ax.lines if line.get_label() != without)
+    return {line.get_label(): line.get_xydata().T.tolist() for line in lines}
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +81,25 @@ def test_curves_on_given_axes_differ_in_more_than_colour():
     for name in "ab":
         bounds = {f"bound {name}": STEPS}
         assert plot_gap({name: result()}, ax, bounds=bounds) is ax
-    assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
+    assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 5
+
+
+def test_the_starting_gap_is_marked_once():
+    near, far = (result(problem=pseudo_huber(d, 1)) for d in (3**0.5, 99**0.5))
+    # The bowl is √(1 + D²) − 1.
+    drawn = curves(plot_gap({"a": far, "b": far}, power=0.5), without=None)
+    np.testing.assert_allclose(drawn[START], [STEPS, [3, 3, 3]], rtol=1e-6)
+    drawn = curves(plot_gap_by_distance({"a": [far, near]}), without=None)
+    np.testing.assert_allclose(drawn[START][1], [1, 9], rtol=1e-6)
+
+
+def test_many_curves_have_their_own_looks_and_stay_clear_of_the_legend():
+    bounds = {f"bound {i}": i + STEPS for i in range(6)}
+    ax = plot_gap({f"optimizer {i}": result() for i in range(12)}, bounds=bounds)
+    ax.figure.canvas.draw()
+    assert len({to_hex(line.get_color()) for line in ax.lines[:12]}) == 12
+    legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.y0 < legend.y1 < ax.xaxis.label.get_window_extent().y0
 
 
 def test_axes_may_hold_a_line_whose_colour_is_an_array():

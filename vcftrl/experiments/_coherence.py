@@ -1,5 +1,7 @@
 """A search for points that show a function is not variationally coherent."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from vcftrl.experiments import _arguments
+from vcftrl.experiments import _arguments, _programs, _styles
 from vcftrl.experiments._extras import import_extra
 from vcftrl.experiments._problem import flatten
 from vcftrl.experiments._results import Result, Trace
@@ -21,10 +20,7 @@ if TYPE_CHECKING:
 
 Iterate = Literal["last", "average"]
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-_DASHES = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+_START = "gap at the start"
 _BAND = (0.1, 0.9)
 _GRID_POINTS = 200
 
@@ -39,7 +35,8 @@ def plot_gap(
 ) -> Axes:
     """Draws the mean gap against the step, in a band of the middle 80% of seeds.
 
-    The legend counts diverged seeds, and a mean ends where its first seed diverges.
+    A grey line marks the gap at the start: a bound above it says nothing yet. The
+    legend counts diverged seeds, and a mean ends where its first seed diverges.
     Problems with no known minimum have their objective drawn instead.
 
     Args:
@@ -70,6 +67,8 @@ def plot_gap(
     for (name, result), values in zip(named.items(), curves, strict=True):
         _draw_seeds(ax, result.steps, values, _label(name, [result]), markevery=0.15)
     _draw_bounds(ax, steps, lines)
+    for result in named.values() if known else ():
+        _draw_start(ax, steps, np.full(steps.shape, _start_gap(result) ** power))
     quantity = "gap $F - F^*$" if known else "objective $F$"
     if power != 1:
         quantity = f"$(F - F^*)^{{{power:.3g}}}$"
@@ -93,7 +92,7 @@ def plot_gap_by_distance(
             under the first name.
 
     Returns:
-        The axes, with bands and diverged seeds as in `plot_gap`.
+        The axes, with bands, diverged seeds and starting gaps as in `plot_gap`.
     """
     sweeps = {
         name: _sweep(name, runs, iterate) for name, runs in _named(results).items()
@@ -111,6 +110,9 @@ def plot_gap_by_distance(
     for name, (x, gaps) in sweeps.items():
         _draw_seeds(ax, x, gaps, _label(name, results[name]), markevery=1)
     _draw_bounds(ax, distances, lines)
+    _draw_start(
+        ax, distances, np.array([*map(_start_gap, next(iter(results.values())))])
+    )
     return _finish(
         ax, r"distance $\|x^* - x_0\|$", f"final gap $F - F^*$, {iterate} iterate"
     )
@@ -165,7 +167,9 @@ def plot_paths(
     ax.contour(bands, colors="0.35", linewidths=0.3, linestyles="-")
     for index, points in enumerate(paths):
         label = f"seed {index}" + (" (diverged)" if diverged[index] else "")
-        ax.plot(*points.T, label=label, lw=1.1, markevery=[-1], **_style(index))
+        ax.plot(
+            *points.T, label=label, lw=1.1, markevery=[-1], **_styles.of_curve(index)
+        )
     for label, (where, marker, size) in landmarks.items():
         ax.plot(*where, marker, color="black", markersize=size, label=label, zorder=1.9)
     ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], aspect="equal")
@@ -178,7 +182,7 @@ def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     pyplot = import_extra("matplotlib.pyplot", "Plotting")
-    return pyplot.subplots(figsize=(5.5, 4), layout="constrained")[1]
+    return pyplot.subplots(figsize=(6, 4.8), layout="constrained")[1]
 
 
 def _named(results: Mapping) -> Mapping:
@@ -240,20 +244,13 @@ def _label(name: str, results: Sequence[Result]) -> str:
     return f"{name} ({diverged.sum()} of {diverged.size} diverged)"
 
 
-def _style(index: int) -> dict:
-    return {
-        "color": _COLOURS[index % len(_COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-    }
-
-
 def _draw_seeds(
     ax: Axes, x: np.ndarray, values: np.ndarray, label: str, *, markevery: float
 ) -> None:
     order = np.argsort(x)
     x, values = x[order], values[:, order]
     # Each earlier curve left one band, so a second call on these axes goes on in style.
-    style = _style(len(ax.collections))
+    style = _styles.of_curve(len(ax.collections))
     # Interpolating between two diverged seeds would give NaN.
     low, high = np.quantile(values, _BAND, axis=0, method="nearest")
     ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
@@ -267,9 +264,22 @@ def _draw_bounds(ax: Axes, x: np.ndarray, bounds: Mapping[str, np.ndarray]) -> N
     order = np.argsort(x)
     # A colour may also be an array.
     earlier = sum(str(line.get_color()) == "black" for line in ax.lines)
-    dashes = itertools.islice(itertools.cycle(_DASHES), earlier, None)
-    for (name, values), dash in zip(bounds.items(), dashes, strict=False):
-        ax.plot(x[order], values[order], color="black", ls=dash, lw=1.2, label=name)
+    for index, (name, values) in enumerate(bounds.items(), earlier):
+        ax.plot(x[order], values[order], label=name, **_styles.of_bound(index))
+
+
+def _start_gap(result: Result) -> float:
+    problem = result.problem
+    gap = _programs.score(_programs.Oracle.of(problem), problem.start).gap
+    return np.nan if gap is None else max(float(gap), 0.0)
+
+
+def _draw_start(ax: Axes, x: np.ndarray, gaps: np.ndarray) -> None:
+    points = np.stack([x, gaps], axis=1)[np.argsort(x)]
+    drawn = [line.get_xydata() for line in ax.lines if line.get_gid() == _START]
+    if not any(np.array_equal(points, each) for each in drawn):
+        label = None if drawn else _START
+        ax.plot(*points.T, label=label, gid=_START, **_styles.START)
 
 
 def _scale(values: np.ndarray) -> str:
@@ -278,10 +288,11 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    xs, ys = np.concatenate([np.asarray(line.get_xydata()) for line in ax.lines]).T
+    curves = [line for line in ax.lines if line.get_gid() != _START]
+    xs, ys = np.concatenate([np.asarray(line.get_xydata()) for line in curves]).T
     drawn = np.isfinite(ys)
     ax.set(xscale=_scale(xs[drawn]), yscale=_scale(ys[drawn]))
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(True, alpha=0.25)
-    ax.legend(fontsize="small")
+    _styles.add_legend(ax)
     return ax

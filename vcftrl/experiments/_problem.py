@@ -1,5 +1,7 @@
 """The description of a stochastic optimization problem."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any

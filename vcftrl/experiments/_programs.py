@@ -118,7 +118,7 @@ def measure(
     def one(iterates: Any, oracle: Oracle) -> tuple[Measurement, Measurement]:
         params, average = iterates
         mean = optax.tree.cast_like(averaged_params(average), params)
-        return _score(oracle, params), _score(oracle, mean)
+        return score(oracle, params), score(oracle, mean)
 
     return over_seeds(one, mesh, iterates, oracle)
 
@@ -204,7 +204,8 @@ def _widen(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if x.itemsize >= 4 else x.astype("float32"), tree)
 
 
-def _score(oracle: Oracle, params: Any) -> Measurement:
+def score(oracle: Oracle, params: Any) -> Measurement:
+    """Measures one point."""
     objective = _arguments.scalar_output("objective", oracle.objective(params))
     gap = distance = None
     if oracle.gap is not None:

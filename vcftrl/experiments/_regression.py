@@ -1,5 +1,7 @@
 """Linear models on the user's data, with gradients from random minibatches."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from types import ModuleType

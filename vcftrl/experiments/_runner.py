@@ -1,5 +1,7 @@
 """Many seeds of one optimizer on one problem."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib.util
 from collections.abc import Callable, Iterator, Sequence

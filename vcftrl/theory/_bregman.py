@@ -1,5 +1,7 @@
 """The Bregman divergence of the regularizer φ(x) = ψ(‖x‖, S, Q)."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """The paper's bounds on the algorithm's state and iterates."""
 
+from __future__ import annotations
+
 from typing import Literal, NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The one-dimensional regularizer ψ, its conjugate ψ* and their derivatives."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

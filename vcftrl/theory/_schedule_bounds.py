@@ -5,6 +5,8 @@ Both follow from two facts about a method, with gaps in units of G:
 Only the regret R_T and the drift K differ.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal, get_args
 

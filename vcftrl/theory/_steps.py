@@ -1,5 +1,7 @@
 """The number of steps after which a bound reaches a target."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
