@@ -95,6 +95,7 @@ gpu-counts: .venv-gpu/counts.installed
 
 sensitivity: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.reports.sensitivity
+	$(BIN)/python -m benchmarks.reports.choices
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

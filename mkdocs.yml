@@ -6,15 +6,11 @@ theme:
 nav:
   - index.md
   - Using it:
-      - autotune.md
-      - whitening.md
-      - auto.md
+      - recipes.md
       - learner.md
       - optax.md
       - constraints.md
-      - edits.md
       - frameworks.md
-      - numerics.md
   - Mathematics:
       - algorithm.md
       - misprints.md

@@ -93,8 +93,9 @@ ROWS = {
     "constrained": Row(_boxed, {"alpha": 0.5625}),
 }
 
-# Enough for `auto`, whose first steps are 1e-5 long, to move a bfloat16 weight.
-LONG_ENOUGH = 64
+# Enough for a recipe to move a bfloat16 weight. On fixed gradients its rate never stops
+# rising, and nor does the weight of rounding.
+LONG_ENOUGH = 20
 
 # Each shares all its code with another row, but for a formula that has tests of its own
 # and meets the contracts under `every_optimizer`.

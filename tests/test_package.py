@@ -1,6 +1,7 @@
 """What importing the package does, and which way its parts import."""
 
 import ast
+import inspect
 import subprocess
 import sys
 import tomllib
@@ -8,6 +9,7 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
+import vcftrl
 from tests.pages import ROOT
 
 IMPORT_CHECK = """
@@ -29,6 +31,17 @@ def test_the_bounds_exclude_an_optax_that_newer_jax_cannot_import():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     bounds = {r.name: r.specifier for r in map(Requirement, project["dependencies"])}
     assert [v in bounds["optax"] for v in ("0.2.7", "0.2.8")] == [False, True]
+
+
+@pytest.mark.parametrize(
+    "part", ["", "theory", "experiments", "regularizers", "schedules"]
+)
+def test_signatures_are_readable_in_help(part):
+    module = getattr(vcftrl, part) if part else vcftrl
+    public = (getattr(module, name) for name in module.__all__)
+    for each in filter(inspect.isfunction, public):
+        signature = inspect.signature(each)
+        assert len(str(signature)) < 80 + 60 * len(signature.parameters), each
 
 
 def imports_of(pattern):
@@ -55,7 +68,7 @@ LAYERS = [
     "_numerics",
     "_paper",
     "_leaf_kinds",
-    "_whitening",
+    "_directions",
     "_step_size",
     "_recipes",
     "_wrappers",
@@ -88,9 +101,9 @@ def test_imports_run_down_the_layers(layer):
     [
         ("_wrappers/*.py", {"_wrappers"}),
         ("_leaf_kinds/*.py", {"_leaf_kinds"}),
-        ("_step_size/*.py", {"_step_size", "_paper"}),
-        ("_whitening/*.py", {"_whitening"}),
-        ("_recipes/*.py", {"_recipes", "_step_size", "_whitening", "_leaf_kinds"}),
+        ("_step_size/*.py", {"_step_size", "_leaf_kinds"}),
+        ("_directions/**/*.py", {"_directions", "_leaf_kinds"}),
+        ("_recipes/*.py", {"_recipes", "_step_size", "_directions", "_leaf_kinds"}),
         ("regularizers.py", {"_paper"}),
         ("schedules.py", set()),
     ],

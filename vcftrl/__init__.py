@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 from vcftrl import regularizers, schedules
 from vcftrl._compat import _module_paths
 from vcftrl._compat._upgrade import upgrade_state
+from vcftrl._directions._kron import scale_by_kron
 from vcftrl._leaf_kinds._choice import matrix_axes
 from vcftrl._paper._algorithm1 import vcftrl
 from vcftrl._paper._algorithm2 import rescaled_ftrl
 from vcftrl._recipes._auto import auto
 from vcftrl._recipes._auto_kron import auto_kron
 from vcftrl._recipes._auto_muon import auto_muon
-from vcftrl._recipes._autotune import autotune
+from vcftrl._step_size._autotune import autotune
 from vcftrl._wrappers._averaging import averaged_params, track_average
 from vcftrl._wrappers._constrained import constrained
 from vcftrl._wrappers._diagnostics import (
@@ -43,6 +44,7 @@ __all__ = [
     "matrix_axes",
     "regularizers",
     "rescaled_ftrl",
+    "scale_by_kron",
     "schedules",
     "theory",
     "track_average",

@@ -1,5 +1,7 @@
 """Regularizers for `vcftrl.rescaled_ftrl`, and the protocol for writing one."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 

@@ -1,5 +1,7 @@
 """Optax schedules with values in [0, 1]. Any other Optax schedule works as well."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import optax

@@ -20,27 +20,18 @@ from benchmarks.harness.method import Family, Knobs, Method
 from benchmarks.harness.protocol import Protocol
 from benchmarks.harness.workload import Workload
 
-_LEARNER, _EVIDENCE = "_step_size._learner", "_step_size._evidence"
+_RADIUS, _PUSH = "_step_size._radius", "_step_size._push"
 # Each row's values for constants of the package.
 CHANGES = {
-    "no optimism": {(_LEARNER, "_OPTIMISM"): 0.0},
-    "a fixed optimism of 0.1": {
-        (_LEARNER, "_LEAST_OPTIMISM"): 0.1,
-        (_LEARNER, "_LEAST_OPTIMISM_BY_RISE"): 0.1,
-        (_LEARNER, "_MOST_OPTIMISM"): 0.1,
-        (_LEARNER, "_TRUST"): math.inf,
-    },
-    "optimism that never fades": {(_LEARNER, "_TRUST"): math.inf},
-    "optimism of at least −0.15": {(_LEARNER, "_LEAST_OPTIMISM"): -0.15},
-    "a short rise counts too": {(_EVIDENCE, "_LONG_RISE"): 1e-6},
-    "no exception for short runs": {(_EVIDENCE, "_SHORT_RUN"): 0.0},
-    "weights measured without the rise": {(_EVIDENCE, "_RISE_WEIGHT"): 0.0},
-    "no hold": {(_LEARNER, "_HOLD"): 0.0},
-    "one rate for all kinds": {(_LEARNER, "SPREAD"): 1.0},
-    "a gain that never falls": {(_LEARNER, "_LATE_GAIN"): math.inf},
-    "no listening after the rise": {(_LEARNER, "_LATE_GAIN"): 1e-6},
-    "votes not clipped": {(_LEARNER, "_VOTE_CLIP"): math.inf},
-    "no votes carried over": {(_LEARNER, "_MOST_CARRIED"): 0.0},
+    "no prior": {(_PUSH, "_PRIOR"): 0.0},
+    "a prior that ignores the rise": {(_PUSH, "_PROVEN_GROWTH"): math.inf},
+    "no bias": {(_PUSH, "_BIAS"): 0.0, (_PUSH, "_BIAS_WITHOUT_KERNELS"): 0.0},
+    "no pull on a slack radius": {(_PUSH, "_SLACK"): 0.0},
+    "no hold": {(_PUSH, "_HOLD"): 0.0},
+    "slopes not clipped": {(_PUSH, "_SLOPE_CLIP"): math.inf},
+    "no second rise": {(_PUSH, "_RETURN"): 0.0},
+    "no early share": {(_RADIUS, "_EARLY_SHARE"): 0.0},
+    "no limit on the rise": {(_RADIUS, "_RISE"): 1.0},
 }
 _NAMES = sorted({name for change in CHANGES.values() for name in change})
 

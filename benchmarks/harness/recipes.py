@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 
 import vcftrl
 from benchmarks.harness import rivals
 from benchmarks.harness.method import Family, Knobs, Method
-from benchmarks.harness.workload import Figures, Params
-from vcftrl._recipes import _kron_direction
+from benchmarks.harness.workload import Figures
 
 
 def _learned_rate(state: optax.OptState) -> Figures:
@@ -47,15 +45,7 @@ PLAIN_AUTOTUNE = _ours(
 )
 
 
-def _whitening(tree: Params) -> optax.GradientTransformation:
-    axes = jax.tree.structure(tree).flatten_up_to(vcftrl.matrix_axes(tree))
-    return _kron_direction.direction(tuple(axes))
-
-
-_WHITENING = optax.GradientTransformation(
-    lambda params: _whitening(params).init(params),
-    lambda grads, state, params: _whitening(grads).update(grads, state),
-)
+_WHITENING = optax.chain(vcftrl.scale_by_kron(), optax.scale(-1))
 # The direction of `auto_kron` with no learner, tuned as Muon is.
 TUNED_WHITENING = Method(
     "tuned whitening",

@@ -11,9 +11,10 @@ from tests.optimizers import assert_same_run, step
 
 STEPS = 400
 START = {"embedding": jnp.full((3, 2), 0.5), "bias": jnp.full(4, 30.0)}
-# Here the start, and not the rise, tells the weights' scale.
-VARIED = START | {"embedding": 0.6 + jnp.linspace(-0.5, 0.5, 6).reshape(3, 2)}
+# Here the rise leaves the start far behind.
+SMALL = START | {"embedding": jnp.full((3, 2), -0.01)}
 NOISE = np.random.default_rng(0).normal(size=(STEPS, 2)).astype(np.float32)
+NOISE[250:] += 40  # the problem moves, which starts a second rise
 
 
 def offsets(family, knobs, start=START):
@@ -22,7 +23,7 @@ def offsets(family, knobs, start=START):
     def body(carry, noise):
         params = carry[0]
         grads = {
-            "embedding": params["embedding"] - 0.6 + noise[0] / 10,
+            "embedding": params["embedding"] - 2 + noise[0],
             "bias": params["bias"] + noise[1],
         }
         return step(optimizer, *carry, grads), None
@@ -36,7 +37,7 @@ def test_no_change_gives_the_recipe_and_every_change_matters():
     one = jax.jit(lambda values, start: offsets(family, Knobs(switches=values), start))
 
     def run(values):
-        return [one(values, start) for start in (START, VARIED)]
+        return [one(values, start) for start in (START, SMALL)]
 
     plain = run(np.float32(ablations.switches({})))
     expected = offsets(recipes.AUTOTUNE.family, Knobs())

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
+import optax
 import pytest
 
 import vcftrl
@@ -28,6 +30,19 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
     assert endings(tmp_path / "resumed.json") == endings(tmp_path / "saved.json")
 
 
+def assert_heads_the_same_way(halfway, *endings):
+    """These were saved while their rates rose, which today's learner does faster."""
+    ends = (jax.tree.map(np.array, x["params"], is_leaf=is_list) for x in endings)
+    new, old = (optax.tree.sub(end, halfway) for end in ends)
+    assert 1 < optax.tree.norm(new) / optax.tree.norm(old) < 100
+    for name in halfway:
+        assert optax.cosine_similarity(new[name].ravel(), old[name].ravel()) > 0.95
+
+
+def is_list(node):
+    return isinstance(node, list)
+
+
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_released_states_still_open(folder):
     expected = endings(folder / "saved.json")
@@ -35,11 +50,10 @@ def test_released_states_still_open(folder):
         like = checkpointing.fresh(name)["state"]
         saved["state"] = vcftrl.upgrade_state(saved["state"], like, saved["params"])
         ending = checkpointing.finish(name, saved)
-        if name in RECIPES:  # whose trajectories are not promised
+        if name in RECIPES and folder != FORMATS[-1]:  # saved by an earlier learner
             steps = [x["diagnostics"]["step"] for x in (ending, expected[name])]
             assert steps == [20, 20]
-            halfway = vcftrl.diagnostics(saved["state"]).distance
-            assert ending["diagnostics"]["distance"] > 1.5 * halfway > 0
+            assert_heads_the_same_way(saved["params"], ending, expected[name])
         else:
             assert_close(ending, expected[name], rtol=1e-4)
 

@@ -1,12 +1,12 @@
 """The paths under which earlier releases pickled their classes."""
 
+import importlib
 import pickle
 import subprocess
 import sys
 
 import pytest
 
-import vcftrl
 from tests.pages import ROOT
 from vcftrl._compat import _module_paths
 
@@ -22,7 +22,7 @@ def test_classes_that_had_already_moved_after_format_1(path):
 @pytest.mark.parametrize("old", _module_paths._MOVED)
 def test_every_new_home_exists(old):
     with pytest.raises(AttributeError, match=rf"'vcftrl\.{old}' has no attribute"):
-        _ = getattr(vcftrl, old).nothing
+        _ = importlib.import_module(f"vcftrl.{old}").nothing
 
 
 def test_a_pickle_opens_in_a_process_that_has_not_imported_the_package():

@@ -17,6 +17,7 @@ import vcftrl
 from tests.compat.upgrading import (
     AROUND_AUTO,
     HALF,
+    KRON,
     LOADERS,
     MISSORTED,
     OPTIMIZERS,
@@ -29,6 +30,11 @@ from tests.optimizers import assert_close, assert_equal, at
 from tests.packages import need
 
 FOLDERS = sorted((Path(__file__).parent / "saved_states").glob("format-*/a*"))
+
+
+def names_in(folder):
+    whole = OPTIMIZERS.keys() - (KRON if folder in FOLDERS[:4] else ())
+    return set({"auto": AROUND_AUTO, "auto_kron": KRON, "all": whole}[folder.name])
 
 
 def unpickled(name):
@@ -44,11 +50,11 @@ def upgraded(saved, like):
 def test_the_run_continues(folder, way):
     endings = json.loads((folder / "endings.json").read_text())
     snapshots = LOADERS[way](folder / way)
-    assert set(snapshots) == set(OPTIMIZERS if folder.name == "all" else AROUND_AUTO)
+    assert set(snapshots) == set(endings) >= names_in(folder)
     for name, saved in snapshots.items():
         snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
         half, end = endings[name]["half"], endings[name]["end"]
-        assert half[1]["distance"] > (0.01 if folder == FOLDERS[3] else 1)
+        assert half[1]["distance"] > (1 if folder in FOLDERS[:3] else 1e-3)
         assert_close(observe(snapshot), half)
         if not is_recipe(snapshot):  # whose trajectory is not promised
             later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
@@ -67,31 +73,49 @@ RECIPES = [name for name in OPTIMIZERS if is_recipe(fresh(name))]
 OTHERS = [name for name in OPTIMIZERS if name not in RECIPES]
 
 
-def assert_goes_on_as_it_did(name, snapshot):
-    """The next update is the old release's, but for one round's change of rate."""
-    then = json.loads((FOLDERS[2] / "next_updates.json").read_text())[name]
+def assert_goes_on_as_it_did(name, snapshot, folder=FOLDERS[2]):
+    """The next update is the old release's, but for one step's change of rate."""
+    then = json.loads((folder / "next_updates.json").read_text())[name]
     params, state = snapshot["params"], snapshot["state"]
     updates, after = jax.jit(OPTIMIZERS[name].update)(
         gradient(params, HALF), state, params
     )
     sizes = [vcftrl.diagnostics(x).effective_step_size for x in (after, state)]
-    assert_close(*sizes, rtol=0.3)
+    assert_close(*sizes, rtol=0.01)
+    # Kinds of leaves had rates of their own, and now all take the reported one.
+    shares = np.array(optax.tree.get(state, "last_multipliers"))
     for new, old in zip(jax.tree.leaves(updates), map(np.array, then), strict=True):
         growth = np.vdot(new, old) / np.vdot(old, old)
-        assert 0.6 < growth < 1.5
+        assert growth * max(shares.max(), 1) > 0.6
+        assert growth * min(shares.min(), 1) < 1.5
         assert_close(new, growth * old, rtol=0, atol=0.05 * np.abs(old).max())
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_a_recipe_keeps_its_direction_its_start_and_its_rate(name):
-    saved = saved_in_format_3(name)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [
+        pytest.param(folder, name, id=f"{folder.parent.name}-{name}")
+        for folder in FOLDERS[2:5]
+        for name in RECIPES
+        if name in names_in(folder)
+    ],
+)
+def test_a_recipe_keeps_its_direction_its_start_and_its_rate(folder, name):
+    saved = LOADERS["pickle"](folder / "pickle")[name]
     snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
-    assert_goes_on_as_it_did(name, snapshot)
+    assert_goes_on_as_it_did(name, snapshot, folder)
     assert_close(*(vcftrl.learning_rates(x["state"]) for x in (snapshot, saved)))
     later = advance(name, snapshot, HALF, 1)
     starts = jax.tree.leaves_with_path(optax.tree.get(later["state"], "anchor"))
     first = dict(jax.tree.leaves_with_path(fresh(name)["params"]))
     assert_close([x for _, x in starts], [first[path] for path, _ in starts], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", KRON)
+def test_moments_and_factors_are_kept(name):
+    saved = LOADERS["pickle"](FOLDERS[4] / "pickle")[name]
+    state = upgraded(saved, fresh(name)["state"])
+    assert_equal(state.base_state[0], saved["state"].base_state)
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -175,8 +199,8 @@ def test_the_result_is_sharded_like_the_fresh_state():
     saved, sharding = unpickled("bare"), NamedSharding(mesh, P("x"))
     like = OPTIMIZERS["bare"].init(jax.device_put(saved["params"], sharding))
     state = upgraded(saved, like)
-    assert state.base_state.mean_grad["w"].sharding.is_equivalent_to(sharding, 2)
-    assert_equal(state.base_state.recent_max, saved["state"].bound)
+    assert state.base_state[0].mean_grad["w"].sharding.is_equivalent_to(sharding, 2)
+    assert_equal(state.base_state[0].recent_max, saved["state"].bound)
 
 
 def test_the_state_of_an_nnx_optimizer():

@@ -1,6 +1,6 @@
 """Runs that are saved once the step size has grown, in three ways.
 
-    python -m tests.compat.upgrading FOLDER
+    python -m tests.compat.upgrading FOLDER [NAME ...]
 
 It writes the halfway states, their pickled diagnostics, the next updates, and where the
 runs end.
@@ -68,21 +68,27 @@ MISSORTED = {
         },
     ),
 }
+KRON = {
+    "auto_kron": checkpointing.OPTIMIZERS["auto_kron"],
+    "boxed-kron": vcftrl.auto_kron(2 * HALF, weight_decay=0.01),
+}
 OPTIMIZERS = (
     AROUND_AUTO
     | checkpointing.OPTIMIZERS
     | {name: optimizer for name, (optimizer, _) in MISSORTED.items()}
+    | KRON
 )
-del OPTIMIZERS["auto_kron"]  # which has no earlier format
+_SHAPES = {name: shapes for name, (_, shapes) in MISSORTED.items()}
+_SHAPES["boxed-kron"] = _BOXED
 
 
 def fresh(name):
     params = example_params()
-    if name in MISSORTED:
+    if name in _SHAPES:
         rng = np.random.default_rng(0)
         params = jax.tree.map(
             lambda shape: jnp.asarray(rng.normal(20, 10, shape), jnp.float32),
-            MISSORTED[name][1],
+            _SHAPES[name],
             is_leaf=lambda node: type(node) is tuple,
         )
     return {"params": params, "state": OPTIMIZERS[name].init(params)}
@@ -133,8 +139,8 @@ LOADERS = {
 }
 
 
-def save(folder):
-    snapshots = {name: advance(name, fresh(name), 0, HALF) for name in OPTIMIZERS}
+def save(folder, names):
+    snapshots = {name: advance(name, fresh(name), 0, HALF) for name in names}
     folder.mkdir(parents=True)
     with ocp.StandardCheckpointer() as saver:
         saver.save(folder / "orbax", snapshots)
@@ -156,4 +162,4 @@ def save(folder):
 
 
 if __name__ == "__main__":
-    save(Path(sys.argv[1]).resolve())
+    save(Path(sys.argv[1]).resolve(), sys.argv[2:] or OPTIMIZERS)

@@ -185,7 +185,7 @@ def test_a_bad_override(matrices, message):
 def test_an_override_may_name_leaves_that_a_mask_hides():
     muon = vcftrl.auto_muon(matrices=vcftrl.matrix_axes(PLAIN))
     masked = optax.masked(muon, {name: name == "experts" for name in PLAIN})
-    moments = jax.eval_shape(masked.init, PLAIN).inner_state.base_state
+    moments = jax.eval_shape(masked.init, PLAIN).inner_state.base_state[0]
     assert moments.first_moment["experts"].shape == (4, 6, 6)
     assert not jax.tree.leaves(moments.second_moment)
 

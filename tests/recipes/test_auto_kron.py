@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.linalg
 from optax.contrib import MuonDimensionNumbers
 
 import vcftrl
@@ -32,74 +31,33 @@ GRADS = random_grads(PARAMS, STEPS)
 OPTIMIZER = vcftrl.auto_kron(2000)
 
 
-def directions(optimizer, params, grads, kind="matrices"):
-    def body(state, grads):
-        update, state = optimizer.update(grads, state)
-        return state, optax.tree.scale(1 / vcftrl.learning_rates(state)[kind], update)
-
-    return jax.lax.scan(body, optimizer.init(params), grads)[1]
-
-
-def with_spikes(grads):
-    """One lies between the matrices' clip and the other leaves', and one above both."""
-    return jax.tree.map(lambda g: g.at[100].multiply(7).at[150].multiply(1e3), grads)
-
-
-def momenta(grads, clip):
-    """Yields the manual's N and second moment, for one leaf, in float64."""
-    grads = np.float64(grads)
-    usual, first, second = np.sum(grads[0] ** 2), 0, 0
-    for t, grad in enumerate(grads):
-        square = np.sum(grad**2)
-        usual += 16 / (t + 16) * (min(square, 100 * usual) - usual)
-        grad = grad / max(usual, square / clip**2) ** 0.5
-        beta = np.clip(t / (t + 16), 0.9, 0.98)
-        first += (1 - beta) / (1 - beta ** (t + 1)) * (grad - first)
-        second += 0.01 / (1 - 0.99 ** (t + 1)) * (grad**2 - second)
-        yield first + (1 - beta) ** 0.5 / 2 * (grad - first), second
+@pytest.mark.parametrize("mu_dtype", [None, jnp.bfloat16])
+def test_it_is_autotune_around_the_documented_chain(x64, mu_dtype):
+    chain = optax.chain(
+        vcftrl.scale_by_kron(mu_dtype=mu_dtype),
+        optax.add_decayed_weights(0.1),
+        optax.scale(-1),
+    )
+    recipe = vcftrl.auto_kron(2000, weight_decay=0.1, mu_dtype=mu_dtype)
+    params, grads = optax.tree.cast((PARAMS, at(GRADS, slice(15))), float)
+    paths = (
+        replay(x, params, grads)[0] for x in (recipe, vcftrl.autotune(chain, 2000))
+    )
+    assert_same_run(*paths, PARAMS)
 
 
-def whitened(grads, blocks=1):
-    """Yields the manual's update for a tall kernel, with whole matrices as factors."""
-    size = -(-grads.shape[1] // blocks)
-    sides = [(blocks, size), (1, grads.shape[2])]
-    factors = [np.eye(n) for n in grads.shape[1:]]
-    for t, (momentum, _) in enumerate(momenta(grads, clip=3)):
-        white = factors[0] @ momentum @ factors[1]
-        white /= np.sqrt(np.mean(white**2))
-        yield -0.2 * white
-        for side, rows in enumerate((white, white.T)):
-            if t >= 30 and t % 4 != 2 * side:
-                continue
-            (count, size), n = sides[side], len(rows)
-            mask = scipy.linalg.block_diag(*[np.ones((size, size))] * count)[:n, :n]
-            gram = mask * (rows @ rows.T) / rows.shape[1]
-            probes = np.sin(np.outer((np.arange(n) % size + 1) ** 2, [1, 2, 3, 4]))
-            twice = gram @ gram @ probes
-            largest = 1.1 * np.linalg.norm(gram @ twice) / np.linalg.norm(twice)
-            kept = np.eye(n) - 0.3 * (gram - np.eye(n)) / (1 + largest)
-            factor, leak = kept @ factors[side] @ kept, 0.001 * (1 + t / 1000)
-            factors[side] = (1 - leak) * n * factor / factor.trace() + leak * np.eye(n)
-
-
-@pytest.mark.parametrize(("shape", "blocks"), [((5, 3), 1), ((259, 6), 5)])
-def test_a_kernel_follows_its_formulas(x64, shape, blocks):
-    params = jnp.zeros(shape)
-    grads = with_spikes(random_grads(params, STEPS))
-    found = directions(vcftrl.auto_kron(2000, matrices=True), params, grads)
-    assert_close(found, np.stack([*whitened(grads, blocks)]), atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("layer", "leaf", "kind"),
-    [("Dense_0", "bias", "vectors"), ("Dense_1", "kernel", "heads")],
-)
-def test_the_other_leaves_follow_theirs(layer, leaf, kind):
-    grads = with_spikes(GRADS)
-    found = directions(OPTIMIZER, PARAMS, grads, kind)[layer][leaf]
-    moments = momenta(grads[layer][leaf], clip=10)
-    expected = [-first / second**0.5 for first, second in moments]
-    assert_close(found, np.stack(expected), atol=1e-5)
+@pytest.mark.parametrize("recipe", [vcftrl.auto_kron, vcftrl.auto_muon])
+@pytest.mark.parametrize(("dtype", "most"), [("float32", 9), ("bfloat16", 7)])
+def test_bytes_for_a_parameter_with_a_short_momentum(recipe, dtype, most):
+    shapes = transformer(2048, layers=22, vocabulary=32_000)
+    params = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    optimizer = recipe(
+        matrices=[False] * 2 + [True] * (len(shapes) - 2), mu_dtype=jnp.bfloat16
+    )
+    state = jax.tree.leaves(jax.eval_shape(optimizer.init, params))
+    size = sum(x.size for x in params)
+    assert size > 1e9
+    assert sum(x.size * x.dtype.itemsize for x in state) < most * size
 
 
 def test_large_gradients_that_recur_still_move_a_kernel():
@@ -115,39 +73,6 @@ def test_large_gradients_that_recur_still_move_a_kernel():
 
     x = jax.vmap(last, 1)(samples).mean()
     assert abs(x - samples.mean()) < min(abs(x), abs(x - start.mean()))
-
-
-def test_a_steady_gradient_is_orthogonalized():
-    rng = np.random.default_rng(0)
-    left, right = (np.linalg.qr(rng.normal(size=(n, 6)))[0] for n in (6, 6))
-    grad = np.float32(left * np.geomspace(1, 0.01, 6) @ right.T)
-    optimizer = vcftrl.auto_kron(2000, matrices=True)
-    last = directions(optimizer, grad, np.stack([grad] * 100))[-1]
-    assert_close(last, -0.2 * 6**0.5 * left @ right.T, atol=0.02)
-
-
-def test_kernels_of_one_shape_share_a_stack_and_nothing_else(x64):
-    """They are a plain, a transposed and a convolution's kernel, and two by `scan`."""
-    grads = random_grads(jnp.zeros((4, 6, 4)), 40) * np.arange(1, 5)[:, None, None]
-    grads = jnp.concatenate([grads, -2 * grads[:, 3:]], axis=1)
-    tree = {
-        "plain": grads[:, 0],
-        "transposed": grads[:, 1].mT,
-        "convolution": grads[:, 2].reshape(-1, 2, 3, 4),
-        "scanned": grads[:, 3:].transpose(0, 2, 1, 3),
-    }
-    matrices = dict.fromkeys(tree, MuonDimensionNumbers(0, 1)) | {
-        "convolution": MuonDimensionNumbers((0, 1), 2),
-        "scanned": MuonDimensionNumbers(0, 2),
-    }
-    optimizer = vcftrl.auto_kron(2000, matrices=matrices)
-    assert list(optimizer.init(at(tree, 0)).base_state.factors) == ["6x4"]
-    found = directions(optimizer, at(tree, 0), tree)
-    alone = [np.stack([*whitened(grads[:, i])]) for i in range(5)]
-    assert_close(found["plain"], alone[0], atol=1e-8)
-    assert_close(found["transposed"].mT, alone[1], atol=1e-8)
-    assert_close(found["convolution"].reshape(-1, 6, 4), alone[2], atol=1e-8)
-    assert_close(found["scanned"][:, :, 1], alone[4], atol=1e-8)
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
@@ -167,7 +92,9 @@ def test_the_state_of_a_transformer_is_under_three_times_its_size(width):
     state = jax.eval_shape(optimizer.init, params)
     sizes = [sum(x.size for x in jax.tree.leaves(tree)) for tree in (state, params)]
     assert 2 * sizes[1] < sizes[0] < 3 * sizes[1]
-    assert max(x.shape[-1] for x in jax.tree.leaves(state.base_state.factors)) <= 4096
+    assert (
+        max(x.shape[-1] for x in jax.tree.leaves(state.base_state[0].factors)) <= 4096
+    )
 
 
 @pytest.mark.parametrize("matrices", [False, MuonDimensionNumbers(0, (1, 2))])
@@ -202,4 +129,4 @@ def test_an_empty_matrix_is_passed_over():
     params = {"empty": jnp.ones((0, 4)), "full": jnp.ones((2, 4))}
     optimizer = vcftrl.auto_kron(matrices=dict.fromkeys(params, MuonDimensionNumbers()))
     updates, _ = optimizer.update(params, optimizer.init(params))
-    assert_close(updates, optax.tree.scale(-0.2e-5, params), atol=0)
+    assert_close(updates, optax.tree.scale(-3e-5, params), atol=0)

@@ -19,6 +19,7 @@ from tests.optimizers import (
     step,
 )
 from tests.packages import need
+from vcftrl._directions._muon import scale_by_muon
 
 STEPS = 120
 PARAMS = {
@@ -26,7 +27,7 @@ PARAMS = {
     "Dense_0": {"kernel": jnp.ones((2, 4)), "bias": jnp.ones(4)},
     "Dense_1": {"kernel": jnp.ones((4, 3))},
 }
-# The drift turns round, so that the bets peak and fall.
+# The drift turns round, so that the rate peaks and falls.
 GRADS = jax.tree.map(
     lambda g: (g.T * np.where(np.arange(STEPS) < 70, 1, -1)).T,
     random_grads(PARAMS, STEPS),
@@ -55,20 +56,14 @@ def test_its_direction_is_optaxs_muon_on_normalized_gradients():
         return (grads.T / np.sqrt(squares[1:])).T
 
     def body(states, grads):
-        updates, state = OPTIMIZER.update(grads[0], states[0])
+        updates, state = direction.update(grads[0], states[0])
         expected, other = muon.update(grads[1], states[1], PARAMS)
-        return (state, other), (updates, expected, vcftrl.learning_rates(state))
+        return (state, other), (updates, expected)
 
-    states = OPTIMIZER.init(PARAMS), muon.init(PARAMS)
+    direction = optax.chain(scale_by_muon(None, None), optax.scale(-1))
+    states = direction.init(PARAMS), muon.init(PARAMS)
     both = GRADS, jax.tree.map(normalized, GRADS)
-    _, (updates, expected, rates) = jax.lax.scan(body, states, both)
-    kinds = {
-        "Embed_0": {"embedding": "embeddings"},
-        "Dense_0": {"kernel": "matrices", "bias": "vectors"},
-        "Dense_1": {"kernel": "heads"},
-    }
-    directions = jax.tree.map(lambda u, kind: (u.T / rates[kind]).T, updates, kinds)
-    assert_close(directions, expected, atol=1e-4)
+    assert_close(*jax.lax.scan(body, states, both)[1], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +73,7 @@ def test_the_momentum_grows_with_the_run(steps, expected):
     _, state = replay(OPTIMIZER, PARAMS, GRADS)
     state = optax.tree.set(state, samples=jnp.int32(steps))
     _, after = OPTIMIZER.update(optax.tree.zeros_like(PARAMS), state)
-    old, new = (x.base_state.first_moment for x in (state, after))
+    old, new = (x.base_state[0].first_moment for x in (state, after))
     assert_close(new, optax.tree.scale(expected, old), rtol=5e-4)
 
 
@@ -100,7 +95,7 @@ def test_rare_large_gradients_keep_their_weight():
         )[0][0]
 
     x = jax.vmap(last, 1)(samples).mean()
-    assert abs(x - samples.mean()) < abs(x)
+    assert abs(x - samples.mean()) < min(abs(x), abs(x - start))
 
 
 def test_one_huge_gradient_does_not_stall_adam():
@@ -110,15 +105,14 @@ def test_one_huge_gradient_does_not_stall_adam():
     assert np.linalg.norm(moves[0]) > np.linalg.norm(moves[1]) / 100
 
 
-@pytest.mark.parametrize("strength", [0.5, 1e9])
-def test_weight_decay_is_scaled_by_the_rate_and_stops_at_zero(strength):
+def test_weight_decay_is_scaled_by_the_rate():
     mask = {"Embed_0": False, "Dense_0": {"kernel": True, "bias": False}, "Dense_1": 0}
-    decaying = vcftrl.auto_muon(200, weight_decay=strength, weight_decay_mask=mask)
+    decaying = vcftrl.auto_muon(200, weight_decay=0.5, weight_decay_mask=mask)
     arguments = at(GRADS, 0), OPTIMIZER.init(PARAMS), PARAMS
     (updates, state), (expected, _) = (
         x.update(*arguments) for x in (decaying, OPTIMIZER)
     )
-    expected["Dense_0"]["kernel"] -= min(strength * vcftrl.learning_rate(state), 1)
+    expected["Dense_0"]["kernel"] -= 0.5 * vcftrl.learning_rate(state)
     assert_close(updates, expected, atol=1e-10)
     with pytest.raises(ValueError, match="weight_decay needs the parameters"):
         decaying.update(*arguments[:2])

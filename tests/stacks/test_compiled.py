@@ -13,7 +13,6 @@ import vcftrl
 from tests import compiler, reference
 from tests.optimizers import (
     assert_close,
-    assert_equal,
     assert_same_run,
     at,
     random_grads,
@@ -29,10 +28,11 @@ BUDGETS = {
     "global-estimated": (vcftrl.vcftrl(None), "float32", 0),
     "leaf-estimated": (vcftrl.vcftrl(None, blocks="leaf"), "float32", 0),
     "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),
-    "auto": (vcftrl.auto(100), "float32", 1),
-    "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 1),
-    "auto_kron": (vcftrl.auto_kron(100, matrices=True), "float32", 4),
-    "autotune": (vcftrl.autotune(optax.adam(1.0), 100), "float32", 3),
+    # On a CPU: the offset, the update, and new moments until that proves finite.
+    "auto": (vcftrl.auto(100), "float32", 4),
+    "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 4),
+    "auto_kron": (vcftrl.auto_kron(100, matrices=True), "float32", 6),
+    "autotune": (vcftrl.autotune(optax.adam(1.0), 100), "float32", 4),
 }
 
 
@@ -79,15 +79,15 @@ def test_an_edit_to_one_run_of_a_batch_reaches_no_other(recipe):
     def run(scales):
         edit = optax.stateless(lambda u, _: [scales[0] * u[0], scales[1] * u[1]])
         path, state = replay.__wrapped__(optax.chain(recipe, edit), params, grads)
-        return at(path, -1), vcftrl.diagnostics(state).clipped_steps
+        return at(path, -1), vcftrl.diagnostics(state).distance
 
     # Unedited, with a frozen leaf, and with a shortened one.
     scales = jnp.array([[1, 1], [1, 0], [0.1, 1]])
-    together, held_back = jax.jit(jax.vmap(run))(scales)
+    together, distances = jax.jit(jax.vmap(run))(scales)
     alone, expected = jax.jit(lambda: jax.lax.map(run, scales))()
     assert_same_run(together, alone, params, rtol=1e-4)
-    assert_equal(held_back, expected)
-    assert held_back[0] == 0 < held_back[1]
+    assert_close(distances, expected, rtol=1e-4)
+    assert len(set(distances.tolist())) == 3
 
 
 def test_derivatives_pass_through_a_bfloat16_gradient():

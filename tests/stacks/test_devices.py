@@ -44,7 +44,7 @@ def assert_sharded_like(state, params):
         if jax.tree_util.GetAttrKey("factors") in path:
             continue  # which have shapes of their own
         if param is None:
-            assert leaf.size <= max(len(params), 5)  # for each leaf, or each bet
+            assert leaf.size <= len(params)
         else:
             assert leaf.sharding.is_equivalent_to(param.sharding, leaf.ndim), path
             checked += 1
@@ -179,7 +179,7 @@ def test_data_parallel_shard_map(row):
         # With no noise, it amplifies rounding along the direction that 2 × 3 lacks.
         params["w"] = params["w"][:, :2]
     # Just enough to move: over many steps the order of summation steers a run.
-    steps = 24 if row.is_recipe else 5
+    steps = 12 if row.is_recipe else 5
 
     def loss(params, batch):
         return jnp.mean(jnp.tanh(batch @ params["w"]) ** 2) + jnp.mean(

@@ -60,6 +60,10 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
             continue
         rtol = max(float(jnp.finfo(dtype).eps), 1e-5)
         assert_close(update, exact, rtol=rtol, atol=1e-7)
+    # A recipe's copy of the start loses nothing in the parameters' own dtypes.
+    if (anchor := optax.tree.get(state, "anchor")) is not None:
+        assert [x.dtype for x in anchor] == [x.real.dtype for x in params]
+        state = optax.tree.set(state, anchor=None)
     floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]
     assert min(x.dtype.itemsize for x in floats) >= 4
 

@@ -35,7 +35,7 @@ def loss(params, x, labels):
 
 
 def train(optimizer, first_positive, seed):
-    """Returns the held-out loss on 8-32-32-1, and the largest rate of any recipe."""
+    """Returns the held-out loss on 8-32-32-1, and the largest move of an entry."""
     shapes = {"Dense_0": (8, 32), "Dense_1": (32, 32), "head": (32, 1)}
     keys = jax.random.split(jax.random.key(seed), 3)
     start = {
@@ -48,12 +48,12 @@ def train(optimizer, first_positive, seed):
         x, y = (jax.lax.dynamic_slice_in_dim(a, row, BATCH) for a in (_INPUTS, _LABELS))
         grads = jax.grad(loss)(carry[0], x, y * (t >= first_positive))
         params, state = step(optimizer, *carry, grads)
-        is_ours = optimizer in RECIPES.values()
-        return (params, state), vcftrl.learning_rate(state) if is_ours else 0
+        moves = optax.tree.sub(params, carry[0])
+        return (params, state), optax.tree.norm(moves) / optax.tree.size(moves) ** 0.5
 
     first = start, optimizer.init(start)
-    (end, _), rates = jax.lax.scan(body, first, jnp.arange(STEPS))
-    return loss(end, _INPUTS[:_HELD_OUT], CHANCES[:_HELD_OUT]), rates.max()
+    (end, _), moves = jax.lax.scan(body, first, jnp.arange(STEPS))
+    return loss(end, _INPUTS[:_HELD_OUT], CHANCES[:_HELD_OUT]), moves.max()
 
 
 @jax.jit(static_argnums=0, compiler_options=compiler.FOR_LONG_RUNS)
@@ -80,6 +80,6 @@ def test_a_label_in_one_batch_of_thirty_is_learned(name):
 
 @pytest.mark.parametrize("optimizer", sweep(RECIPES))
 def test_the_rise_stops_although_no_label_is_positive(optimizer):
-    losses, rates = runs(optimizer, 500)
-    assert 3e-3 < np.median(rates) < 0.3
+    losses, moves = runs(optimizer, 500)
+    assert 1e-3 < np.median(moves) < 0.3
     assert np.median(losses) < np.log(2) / 4  # the start's is about log 2

@@ -72,7 +72,11 @@ def test_distance_inside_wrappers(row):
     path, state = replay(optimizer, params, random_grads(params, 2 * LONG_ENOUGH))
     report = vcftrl.diagnostics(state)
     assert report.step == LONG_ENOUGH
-    assert_close(report.distance, optax.tree.norm(optax.tree.sub(at(path, -1), params)))
+    offset = optax.tree.sub(at(path, -1), params)
+    # Under `constrained` it is that of the free point, which may lie outside the set.
+    if (overhang := optax.tree.get(state, "overhang")) is not None:
+        offset = optax.tree.add(offset, overhang)
+    assert_close(report.distance, optax.tree.norm(offset))
 
 
 @main_optimizers

@@ -10,7 +10,7 @@ from vcftrl._compat import _format_3
 from vcftrl._numerics import _blocks
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import Diagnostics, RetiredState, refuse_if_retired
-from vcftrl._recipes._auto import AutoRecipeState
+from vcftrl._step_size._state import AutotuneState
 
 
 class PerLearner(NamedTuple):
@@ -34,7 +34,7 @@ class AutoState(NamedTuple):
     max_grad_norm: jax.Array
     skipped_steps: jax.Array
 
-    def upgraded(self) -> AutoRecipeState:
+    def upgraded(self) -> AutotuneState:
         """Converts one run's state, by way of format 3."""
         zeros, fields = jnp.zeros_like(self.bets.leaves), _format_3.WatchState._fields
         watch = _format_3.WatchState(*[zeros] * len(fields))
@@ -57,7 +57,7 @@ class AutoState(NamedTuple):
         refuse_if_retired(self)  # it did not record the decay
 
 
-def layout(fresh: AutoRecipeState) -> AutoState:
+def layout(fresh: AutotuneState) -> AutoState:
     """Returns the tree that format 1 had for the same parameters, for its shapes."""
     later: Any = _format_3.layout(fresh)
     learners, bets, best_bets = _recast(later.learner, tuple, PerLearner._make)

@@ -1,5 +1,7 @@
 """Opens an optimizer state that an earlier release saved."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vcftrl._compat import _format_1, _format_3, _saved_choice
+from vcftrl._compat import _format_1, _format_3, _format_4, _resumed, _saved_choice
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
-from vcftrl._recipes._auto import AutoRecipeState
-from vcftrl._recipes._state import RecipeState
+from vcftrl._recipes._auto import StateOfAuto
+from vcftrl._step_size._state import AutotuneState
 
 # The keys down to a leaf as text, which is all that the ways of saving have in common.
 Address: TypeAlias = tuple[str, ...]
@@ -23,7 +25,7 @@ def upgrade_state(
 ) -> optax.OptState:
     """Returns a state that any release saved, in this release's layout.
 
-    A recipe keeps its moments, its start and its step count, and goes on from the rates
+    A recipe keeps its moments, its start and its step count, and goes on from the rate
     that it had. `auto_muon` keeps the matrices that it had chosen, even if today's
     rules would choose others. A state that needs no conversion comes back with the same
     values, so it is safe to call this on every restore.
@@ -66,15 +68,19 @@ def upgrade_state(
             return read(path, node)
         here = _address(path)
         if _saved_choice.is_auto_muon(node):
-            fields = ("gauges", "kinds"), ("base_state", "samples")
+            fields: Any = ("kinds",), ("base_state", "0", "samples")
+            if here + fields[0] not in unread:
+                fields = ("gauges", "kinds"), ("base_state", "samples")
             node = _saved_choice.fitted(node, *(unread.get(here + f) for f in fields))
         if (*here, "ceiling") in unread:
             old = read(path, _in_format_1(node))
         elif (*here, "path", "watch", "mode") in unread:
             old = read(path, _in_format_3(node))
+        elif (*here, "gauges", "risen_offsets") in unread:
+            old = read(path, _in_format_4(node))
         else:
             return read(path, node)
-        state = _format_3.for_each_run(type(old).upgraded, unbox(node).unit)(old)
+        state = _resumed.for_each_run(type(old).upgraded, unbox(node).count)(old)
         # Buffers of their own, so that the state can be donated.
         arrays = map(jnp.copy, jax.tree.leaves(state))
         leaves, structure = jax.tree.flatten(node)
@@ -90,16 +96,20 @@ def upgrade_state(
 
 
 def _is_recipe(node: Any) -> bool:
-    return isinstance(node, RecipeState)
+    return isinstance(node, AutotuneState)
 
 
-def _in_format_3(fresh: RecipeState) -> Any:
+def _in_format_4(fresh: AutotuneState) -> Any:
+    return _format_4.layout(unbox(fresh))
+
+
+def _in_format_3(fresh: AutotuneState) -> Any:
     return _format_3.layout(unbox(fresh))
 
 
-def _in_format_1(fresh: RecipeState) -> Any:
+def _in_format_1(fresh: AutotuneState) -> Any:
     """Only `auto` was there, so any other recipe is read as it was first saved."""
-    if not isinstance(fresh, AutoRecipeState):
+    if not isinstance(fresh, StateOfAuto):
         return _in_format_3(fresh)
     return _format_1.layout(unbox(fresh))
 
@@ -141,7 +151,7 @@ def _with_keys(saved: Any, like: Tree) -> Tree:
     """Puts a flat list of a state's leaves back into the tree that it came from."""
     if type(saved) is not list or not jax.tree_util.all_leaves(saved):
         return saved
-    layouts: list[Callable] = [lambda fresh: fresh, _in_format_3, _in_format_1]
+    layouts: list[Callable] = [lambda x: x, _in_format_4, _in_format_3, _in_format_1]
     shapes, fitting = [*map(np.shape, saved)], []
     for layout in layouts:
         tree = jax.tree.map(

@@ -1,5 +1,7 @@
 """Which leaves are orthogonalized: by our rules, the user's word, or a saved state."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias

@@ -9,7 +9,6 @@ from optax.contrib import MuonDimensionNumbers
 
 from vcftrl._leaf_kinds._leaf import Leaf
 from vcftrl._leaf_kinds._names import is_gap, keys_of
-from vcftrl._numerics import _arguments
 from vcftrl._numerics._leaves import Tree
 
 
@@ -18,15 +17,6 @@ class Override(NamedTuple):
 
     entry: bool | MuonDimensionNumbers | None  # None if no entry covers the leaf
     is_own: bool  # whether it names the leaf itself, and not a part of the tree
-
-
-def check(matrices: Any) -> None:
-    """Raises if a function has been lost."""
-    if matrices is not None and _arguments.is_injected_schedule(matrices):
-        raise ValueError(
-            "optax.inject_hyperparams takes a callable matrices for a schedule. Give "
-            "that wrapper static_args='matrices'."
-        )
 
 
 def find(params: Tree, leaves: list[Leaf], matrices: Any) -> list[Override]:

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from vcftrl._numerics import _blocks
+from vcftrl._numerics._barrier import barrier
 from vcftrl._numerics._leaves import Tree
 
 
@@ -29,15 +30,20 @@ class Devices(NamedTuple):
         wanted = used.union(mesh.auto_axes)
         return cls(mesh, tuple(n for n in mesh.axis_names if n in wanted))
 
-    def spec(self, shape: tuple[int, ...]) -> PartitionSpec:
-        """Gives each explicit mesh axis to the array's first that it divides."""
+    def spec(self, shape: tuple[int, ...], explicit_only: bool = True) -> PartitionSpec:
+        """Gives all mesh axes to one array axis, or else each to the first it divides.
+
+        XLA gathers an array to move more than one axis's sharding at a time.
+        """
         left, chosen = list(shape), collections.defaultdict(list)
-        for name in filter(self.mesh.explicit_axes.__contains__, self.names):
+        order = sorted(range(len(shape)), key=lambda a: shape[a] % self.size != 0)
+        for name in self.names:
             size = self.mesh.shape[name]
-            axis = next((a for a, n in enumerate(left) if n % size == 0), None)
+            axis = next((a for a in order if left[a] % size == 0), None)
             if axis is not None:
                 left[axis] //= size
-                chosen[axis].append(name)
+                if name in self.mesh.explicit_axes or not explicit_only:
+                    chosen[axis].append(name)
         return PartitionSpec(*(tuple(chosen[a]) or None for a in range(len(shape))))
 
     def freely(self, function: Callable, specs: Tree, *arguments: Tree) -> Any:
@@ -54,55 +60,57 @@ class Devices(NamedTuple):
             )
             return free(*arguments)
 
+    def sharing(self, function: Callable, specs: Tree, *arguments: Tree) -> Any:
+        """Calls `function(devices, *arguments)` `freely`, for the methods below.
+
+        Under `vmap` it is given one device, since each may have runs of its own.
+        """
+        alone = functools.partial(function, self._replace(names=()))
+        if self.size == 1:
+            return self.freely(alone, specs, *arguments)
+        batchable = jax.custom_batching.custom_vmap(functools.partial(function, self))
+
+        @batchable.def_vmap
+        def _(size: int, is_batched: Any, *arguments: Tree) -> Any:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            results = jax.vmap(alone, axes)(*arguments)
+            return results, jax.tree.map(lambda _: True, results)
+
+        shared = jax.custom_jvp(lambda *arguments: batchable(*arguments))
+        shared.defjvp(functools.partial(jax.jvp, alone))
+        return self.freely(shared, specs, *arguments)
+
     @property
     def size(self) -> int:
         """The number of devices that may share the work."""
         return math.prod(self.mesh.shape[name] for name in self.names)
 
-    def dealt(self, stack: jax.Array) -> jax.Array:
-        """Gives each device whole entries, if they go round. Call it inside `freely`.
+    def split(self, array: jax.Array, whole_axes: int = 0) -> jax.Array:
+        """Shards an array along the axes that the mesh divides, after the first few."""
+        shape = (1,) * whole_axes + array.shape[whole_axes:]
+        return self._constrained(array, self.spec(shape, explicit_only=False))
 
-        Any other stack keeps the sharding of what it was made from. Asking for one on
-        its rows would also shard parameters that the user has replicated.
-        """
-        if self.size == 1 or len(stack) % self.size:
-            return stack
-        mesh = jax.typeof(stack).sharding.mesh
-        return _constrained(NamedSharding(mesh, PartitionSpec(self.names)), stack)
+    def dealt(self, stack: jax.Array, count: int = 0) -> jax.Array:
+        """Gives each device whole entries of a stack, which ones pad to `count`."""
+        padding = [(0, max(count - len(stack), 0))] + [(0, 0)] * (stack.ndim - 1)
+        padded = jnp.pad(stack, padding, constant_values=1)
+        return self._constrained(padded, PartitionSpec(self.names))
 
-    def only_if_any(
-        self,
-        flags: jax.Array,
-        change: Callable[[Tree], Tree],
-        value: Tree,
-        is_local: bool = False,
-    ) -> Tree:
-        """Applies a change that does nothing unless a flag is set, or else skips it.
+    def apart(self, tree: Tree) -> Tree:
+        """Returns arrays whose sharding does not spread to those given."""
+        return jax.tree.map(barrier, tree) if self.size > 1 else tree
 
-        Under `vmap` it is skipped if no run has a flag. CPUs that communicate inside a
-        branch can deadlock, so on a mesh of them it is skipped only if it `is_local`.
-        """
+    def like(self, tree: Tree, other: Tree) -> Tree:
+        """Shards `tree` as `other` is, which on automatic axes only XLA knows."""
+        if self.size == 1:
+            return tree
+        # Shardings are settled before a choice that is always the same is dropped.
+        return jax.tree.map(
+            lambda x, y: jax.lax.select(True, x, y), self.apart(tree), other
+        )
 
-        def branching(value: Tree) -> Tree:
-            return jax.lax.cond(_blocks.in_any_run(flags), change, lambda x: x, value)
-
-        if is_local or self.size == 1:
-            return branching(value)
-        return jax.lax.platform_dependent(value, cpu=change, default=branching)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constrained(sharding: NamedSharding, array: jax.Array) -> jax.Array:
-    """Does nothing under `vmap`, where the devices may each have runs of their own."""
-    constrain = jax.custom_batching.custom_vmap(
-        lambda x: jax.lax.with_sharding_constraint(x, sharding)
-    )
-    constrain.def_vmap(lambda _, is_batched, x: (x, is_batched[0]))
-    return constrain(array)
-
-
-@_constrained.defjvp
-def _constrained_jvp(
-    sharding: NamedSharding, primals: Any, tangents: Any
-) -> tuple[jax.Array, jax.Array]:
-    return _constrained(sharding, *primals), tangents[0]
+    def _constrained(self, array: jax.Array, spec: PartitionSpec) -> jax.Array:
+        if self.size == 1:
+            return array
+        sharding = NamedSharding(jax.typeof(array).sharding.mesh, spec)
+        return jax.lax.with_sharding_constraint(array, sharding)

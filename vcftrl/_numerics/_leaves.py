@@ -119,6 +119,11 @@ def computed_once(leaf: jax.Array) -> jax.Array:
     return leaf / (1 + zeros_like(leaf))
 
 
+def stored(leaf: jax.Array) -> jax.Array:
+    """Is `computed_once`, on a GPU too, whose compiler does copy a quotient."""
+    return jax.lax.optimization_barrier(computed_once(leaf))
+
+
 def shard_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
     """Returns `leaf` split as `like` is over explicit mesh axes, which must agree."""
     sharding = jax.typeof(like).sharding
@@ -138,12 +143,21 @@ def vary_like(tree: Tree, like: jax.Array) -> Tree:
 def cast_like(working: Tree, tree: Tree) -> Tree:
     """Undoes `working_copy`: returns leaves with the dtypes and shapes of `tree`."""
 
-    def convert(real: jax.Array, like: jax.Array) -> jax.Array:
-        if jnp.iscomplexobj(like):
-            real = jax.lax.complex(real[..., 0], real[..., 1])
-        return shard_like(real.astype(like.dtype), like)
+    return jax.tree.map(
+        lambda leaf, like: shard_like(leaf.astype(like.dtype), like),
+        complex_like(working, tree),
+        tree,
+    )
 
-    return jax.tree.map(convert, working, tree)
+
+def complex_like(working: Tree, tree: Tree) -> Tree:
+    """Joins the real and imaginary parts of the leaves that are complex in `tree`."""
+
+    def join(real: jax.Array, like: jax.Array) -> jax.Array:
+        is_complex = jnp.iscomplexobj(like)
+        return jax.lax.complex(real[..., 0], real[..., 1]) if is_complex else real
+
+    return jax.tree.map(join, working, tree)
 
 
 def working_dtype(tree: Tree) -> np.dtype:

@@ -1,5 +1,7 @@
 """What an optimizer's state says about its run, and how it offers to."""
 
+from __future__ import annotations
+
 import abc
 from typing import NamedTuple
 
@@ -9,25 +11,19 @@ import jax
 class Diagnostics(NamedTuple):
     """Scalars to log. With several blocks, sizes are the largest over blocks.
 
-    Do not read these with `optax.tree.get`, which in a recipe's state finds the
-    learner's fields of the same names.
-
     Attributes:
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
             The recipes follow the parameters, if given them.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
-            the rate on the gradient, times the ratio of x − x_0 to θ. For `auto`, the
-            largest learned step size before decay, in the units of the
-            parameters. For the other recipes, the learned rate before decay of the
-            first kind that the tree has: matrices, embeddings, heads, vectors. It is
-            negative if the optimizer inside `autotune` goes uphill.
+            the rate on the gradient, times the ratio of x − x_0 to θ. For a recipe,
+            the learned rate before decay and multipliers. It is negative if the
+            optimizer inside `autotune` goes uphill.
         grad_bound: The G in use, which for `auto` is the largest coordinate's. It is
             infinity for `rescaled_ftrl` and the other recipes.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
-            For a recipe, those in which an edit held a leaf well short of its
-            update.
+            For a recipe, those in which the gradient was clipped as a spike.
         skipped_steps: The number of steps in which a block's gradient was not finite.
         saturated: Whether the offset from the start, or a learned rate, has ever been
             held back from overflow. The objective is then probably unbounded below.

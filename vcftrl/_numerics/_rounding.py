@@ -42,6 +42,17 @@ def as_updates(
     return jax.tree.map_with_path(as_update, move, grads)
 
 
+def applied(params: Tree, updates: Tree) -> Tree:
+    """Returns what `optax.apply_updates` will, in at least float32."""
+
+    def apply(x: jax.Array, update: jax.Array) -> jax.Array:
+        wide = _leaves.widened(x)
+        total = wide + _leaves.shard_like(update, x).astype(wide.dtype)
+        return nearest(total, x) if _leaves.is_half_precision(x) else total
+
+    return jax.tree.map(apply, params, updates)
+
+
 @jax.jit
 def _keep_small(move: jax.Array, param: jax.Array, phase: jax.Array) -> jax.Array:
     step, param = jax.lax.stop_gradient((move, param))

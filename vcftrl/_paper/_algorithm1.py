@@ -1,5 +1,7 @@
 """Algorithm 1: Algorithm 2 with the linearithmic regularizer and rates a_t / G."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any, Literal, NamedTuple, SupportsIndex
@@ -143,6 +145,9 @@ def vcftrl(
     \exp\left(\langle\theta, \beta\rangle - \|\beta\|^2 S^2 - Q\right).
     \end{gathered}
     $$
+
+    We recommend `schedule="adaptive"`, which Theorems 2 and 27 cover. It decays only as
+    fast as squared gradients add up, and so does not stall where most are far below G.
 
     The offset from $x_0$ can grow exponentially, so there is no learning rate to match
     to the distance of the minimizer. $x_0$ is whatever the first update is added to:

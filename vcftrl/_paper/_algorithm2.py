@@ -1,5 +1,7 @@
 """Algorithm 2: Follow The Regularized Leader on rescaled gradients."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

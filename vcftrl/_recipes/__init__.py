@@ -1,1 +1,1 @@
-"""The optimizers for training models: directions, scaled by learned step sizes."""
+"""The ready-made optimizers: each is a direction handed to `autotune`."""

@@ -1,31 +1,31 @@
-"""`auto`: normalized momentum, with step sizes that Algorithm 1 learns."""
+"""`auto`: normalized momentum, at a learned rate."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from vcftrl._leaf_kinds import _choice
-from vcftrl._numerics import _arguments, _blocks, _leaves
+from vcftrl._directions import _peak_scaled
+from vcftrl._numerics import _arguments, _blocks
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import refuse_if_retired
-from vcftrl._recipes import _auto_direction, _scaling, _state, _weight_decay
+from vcftrl._numerics._report import Diagnostics
+from vcftrl._recipes._recipe import recipe
+from vcftrl._step_size._state import AutotuneState
 
 
-class AutoRecipeState(_state.RecipeState):
-    """The state of `auto`, which reports its largest step size and its largest G."""
+class StateOfAuto(AutotuneState):
+    """It also reports its largest G."""
 
     __slots__ = ()
 
-    def _main_rate(self) -> jax.Array:
-        return jnp.max(self.gauges.last_rates)
-
-    def _grad_bound(self) -> jax.Array:
-        averages: Any = self.base_state
-        return _blocks.largest(averages.recent_max)
+    def report(self) -> Diagnostics:
+        parts: Any = self.base_state
+        return (
+            super().report()._replace(grad_bound=_blocks.largest(parts[0].recent_max))
+        )
 
 
 def auto(
@@ -36,18 +36,17 @@ def auto(
     schedule: optax.ScalarOrSchedule | None = None,
     momentum: ArrayLike | None = None,
     max_step_size: ArrayLike | None = None,
+    multipliers: Tree | Callable[[optax.Params], Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""An optimizer with nothing to tune, whose step sizes Algorithm 1 learns.
+    r"""An optimizer with nothing to tune, for problems that have no large matrices.
 
-    Each kind of leaf gets a step size $\eta$ that is learned as in `autotune`. In step
-    $t$, each coordinate then moves by
+    It is `autotune` around a long momentum. In step $t$, each coordinate's update is
 
     $$
     \begin{gathered}
     G \gets \max\left((1 - 1/t)^2 G, |g|\right), \quad c = \frac{16}{t + 15}, \quad
     m \gets m + c (g - m), \\
-    \Delta x = -d_t \eta \frac{m + \sqrt{c/2} (g - m)}{G}
-    - \min(d_t \eta \lambda, 1) x.
+    u = -\frac{m + \sqrt{c/2} (g - m)}{G} - \lambda x.
     \end{gathered}
     $$
 
@@ -69,12 +68,12 @@ def auto(
             is a concrete 0, `update` needs `params`.
         weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
             weight decay applies, or a function from the parameters to such a tree.
-        schedule: An Optax schedule for $d_t$, in place of the built-in decay, also
-            after `total_steps`. Let it peak at 1. The first step is count 0, and a
-            negative or non-finite value counts as 0.
+        schedule: An Optax schedule for $d_t$, in place of the built-in decay, as in
+            `autotune`.
         momentum: A fixed $\beta$ in [0, 1), as Adam's `b1`, for
             $c = (1 - \beta)/(1 - \beta^t)$. Use it when the objective keeps moving.
-        max_step_size: A cap on $\eta$.
+        max_step_size: A cap on the learned step size $\eta$.
+        multipliers: Factors on $\eta$ for groups of parameters, as in `autotune`.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.
@@ -95,31 +94,18 @@ def auto(
         Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
         Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
     """
-    settings = _scaling.Settings(total_steps, schedule, max_step_size)
-    settings.check()
-    _weight_decay.check(weight_decay, weight_decay_mask)
     if momentum is not None:
         wanted = "a number of at least 0 and below 1, or None"
         _arguments.check_number("momentum", momentum, lambda b: 0 <= b < 1, wanted)
-    base = _auto_direction.direction(momentum)
-
-    def init(params: optax.Params) -> AutoRecipeState:
-        params = _leaves.checked_params(params)
-        return AutoRecipeState(*_state.init(base, _choice.roles(params, None), params))
-
-    def update(
-        updates: optax.Updates,
-        state: Any,
-        params: optax.Params | None = None,
-        **extra_args: Any,
-    ) -> tuple[optax.Updates, _state.RecipeState]:
-        refuse_if_retired(state)
-        _state.check_made_by("auto", state, _auto_direction.AveragesState)
-        strengths = _scaling.decay_strengths(
-            weight_decay, weight_decay_mask, state, params
-        )
-        return _scaling.update(
-            base, settings, strengths, updates, state, params, {}, is_ours=True
-        )
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    optimizer = recipe(
+        "auto",
+        _peak_scaled.scale_by_peak(momentum),
+        _peak_scaled.AveragesState,
+        total_steps=total_steps,
+        weight_decay=weight_decay,
+        weight_decay_mask=weight_decay_mask,
+        schedule=schedule,
+        max_step_size=max_step_size,
+        multipliers=multipliers,
+    )
+    return optimizer._replace(init=lambda params: StateOfAuto(*optimizer.init(params)))

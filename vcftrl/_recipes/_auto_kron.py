@@ -1,15 +1,15 @@
-"""`auto_kron`: a whitened momentum, at rates that Algorithm 1 learns."""
+"""`auto_kron`: a whitened momentum, at a learned rate."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import optax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from vcftrl._leaf_kinds import _choice, _overrides
-from vcftrl._numerics import _leaves
+from vcftrl._directions import _kron
 from vcftrl._numerics._leaves import Tree
-from vcftrl._recipes import _kron_direction, _scaling, _state, _weight_decay
+from vcftrl._recipes._recipe import recipe
 
 
 def auto_kron(
@@ -20,17 +20,14 @@ def auto_kron(
     schedule: optax.ScalarOrSchedule | None = None,
     max_step_size: ArrayLike | None = None,
     matrices: Tree | Callable[[optax.Params], Tree] | None = None,
+    mu_dtype: DTypeLike | None = None,
+    multipliers: Tree | Callable[[optax.Params], Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""The optimizer to pick for a neural network: Muon's effect at a lower cost.
 
-    Each kernel keeps two symmetric factors, which are nudged every fourth step so that
-    $L N R$ is white, for its momentum $N$. That is its update $u$, scaled to a root
-    mean square of 0.2. Embeddings, heads and vectors get a form of Adam. Each of those
-    four kinds of leaf gets a rate $\eta$ that Algorithm 1 learns, as in `autotune`:
-
-    $$
-    \Delta x = d_t \eta u - \min(d_t \eta \lambda, 1) x.
-    $$
+    Change `optax.adamw(schedule, weight_decay=λ)` to
+    `auto_kron(total_steps, weight_decay=λ)`. It is `autotune` around the chain of
+    `scale_by_kron()`, `optax.add_decayed_weights(λ)` and `optax.scale(-1)`.
 
     This is an empirical recipe: no convergence theorem covers it. It does not depend on
     the scale of the loss, and needs only matrix products. For a usual transformer of
@@ -42,10 +39,12 @@ def auto_kron(
             Later updates are zero. `None` is for a run that may stop at any time.
         weight_decay: λ, or an Optax schedule for it, as in `auto_muon`.
         weight_decay_mask: Where that applies, as in `auto_muon`.
-        schedule: An Optax schedule for $d_t$, as in `auto`.
-        max_step_size: A cap on every $\eta$.
+        schedule: An Optax schedule for $d_t$, as in `autotune`.
+        max_step_size: A cap on $\eta$.
         matrices: Overrides which leaves are whitened, as in `matrix_axes`, which also
             shows the choice.
+        mu_dtype: That of the momentum, as in `scale_by_kron`.
+        multipliers: Factors on $\eta$ for groups of parameters, as in `autotune`.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.
@@ -71,34 +70,15 @@ def auto_kron(
         Li, [Preconditioned Stochastic Gradient
         Descent](https://arxiv.org/abs/1512.04202), 2015.
     """
-    settings = _scaling.Settings(total_steps, schedule, max_step_size)
-    settings.check()
-    _weight_decay.check(weight_decay, weight_decay_mask)
-    _overrides.check(matrices)
-
-    def init(params: optax.Params) -> _state.RecipeState:
-        params = _leaves.checked_params(params)
-        roles = _choice.roles(params, matrices)
-        _choice.warn_if_guessed(params, matrices)
-        base = _kron_direction.direction(tuple(role.axes for role in roles))
-        return _state.init(base, roles, params)
-
-    def update(
-        updates: optax.Updates,
-        state: Any,
-        params: optax.Params | None = None,
-        **extra_args: Any,
-    ) -> tuple[optax.Updates, _state.RecipeState]:
-        _state.check_made_by("auto_kron", state, _kron_direction.KronState)
-        _leaves.check_fit(updates, "grads", state.path.anchor)
-        strengths = _scaling.decay_strengths(
-            weight_decay, weight_decay_mask, state, params
-        )
-        is_whitened = state.base_state.is_whitened()
-        axes = _choice.axes_of_state(updates, matrices, is_whitened, is_marked=True)
-        base = _kron_direction.direction(axes)
-        return _scaling.update(
-            base, settings, strengths, updates, state, params, {}, is_ours=True
-        )
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return recipe(
+        "auto_kron",
+        _kron.scale_by_kron(matrices=matrices, mu_dtype=mu_dtype),
+        _kron.KronState,
+        matrices=matrices,
+        total_steps=total_steps,
+        weight_decay=weight_decay,
+        weight_decay_mask=weight_decay_mask,
+        schedule=schedule,
+        max_step_size=max_step_size,
+        multipliers=multipliers,
+    )

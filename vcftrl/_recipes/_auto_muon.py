@@ -1,16 +1,15 @@
-"""`auto_muon`: Optax's Muon, at rates that Algorithm 1 learns."""
+"""`auto_muon`: Optax's Muon, at a learned rate."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import optax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from vcftrl._leaf_kinds import _choice, _overrides
-from vcftrl._numerics import _leaves
+from vcftrl._directions import _muon
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import refuse_if_retired
-from vcftrl._recipes import _muon_direction, _scaling, _state, _weight_decay
+from vcftrl._recipes._recipe import recipe
 
 
 def auto_muon(
@@ -21,18 +20,15 @@ def auto_muon(
     schedule: optax.ScalarOrSchedule | None = None,
     max_step_size: ArrayLike | None = None,
     matrices: Tree | Callable[[optax.Params], Tree] | None = None,
+    mu_dtype: DTypeLike | None = None,
+    multipliers: Tree | Callable[[optax.Params], Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Muon with nothing to tune.
 
-    Each leaf's gradient is divided by its usual norm, and clipped at ten. Optax's
-    Muon then orthogonalizes the momentum of dense, attention and convolution kernels,
-    and its Adam takes the embeddings, heads and vectors. Each of those four kinds of
-    leaf gets a rate $\eta$ that Algorithm 1 learns, as in `autotune`, and the update
-    $u$ becomes
-
-    $$
-    \Delta x = d_t \eta u - \min(d_t \eta \lambda, 1) x.
-    $$
+    Each leaf's gradient is divided by its usual norm. Optax's Muon then orthogonalizes
+    the momentum of dense, attention and convolution kernels, and its Adam takes the
+    embeddings, heads and vectors. Weight decay is added, and `autotune` learns the rate
+    $\eta$.
 
     This is an empirical recipe: no convergence theorem covers it. It does not depend on
     the scale of the loss. Its state is twice the size of the kernels and three times
@@ -52,10 +48,12 @@ def auto_muon(
         weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
             weight decay applies, or a function from the parameters to such a tree.
         schedule: An Optax schedule for $d_t$, in place of the built-in decay, as in
-            `auto`.
-        max_step_size: A cap on every $\eta$.
+            `autotune`.
+        max_step_size: A cap on $\eta$.
         matrices: Overrides which leaves are orthogonalized, as in `matrix_axes`, which
             also shows the choice.
+        mu_dtype: That of the momentum, as in `scale_by_kron`.
+        multipliers: Factors on $\eta$ for groups of parameters, as in `autotune`.
 
     Returns:
         A transformation whose updates go straight to `optax.apply_updates`.
@@ -82,40 +80,15 @@ def auto_muon(
         Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
         Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
     """
-    settings = _scaling.Settings(total_steps, schedule, max_step_size)
-    settings.check()
-    _weight_decay.check(weight_decay, weight_decay_mask)
-    _overrides.check(matrices)
-
-    def init(params: optax.Params) -> _state.RecipeState:
-        params = _leaves.checked_params(params)
-        roles = _choice.roles(params, matrices)
-        axes = tuple(role.axes for role in roles)
-        _choice.warn_if_guessed(params, matrices)
-        base = _muon_direction.direction(
-            axes, _choice.needs_mark(params, matrices, axes)
-        )
-        return _state.init(base, roles, params)
-
-    def update(
-        updates: optax.Updates,
-        state: Any,
-        params: optax.Params | None = None,
-        **extra_args: Any,
-    ) -> tuple[optax.Updates, _state.RecipeState]:
-        refuse_if_retired(state)
-        _state.check_made_by("auto_muon", state, _muon_direction.MomentsState)
-        _leaves.check_fit(updates, "grads", state.path.anchor)
-        strengths = _scaling.decay_strengths(
-            weight_decay, weight_decay_mask, state, params
-        )
-        moments = state.base_state
-        axes = _choice.axes_of_state(
-            updates, matrices, moments.is_orthogonalized(), moments.is_marked()
-        )
-        base = _muon_direction.direction(axes, moments.is_marked())
-        return _scaling.update(
-            base, settings, strengths, updates, state, params, {}, is_ours=True
-        )
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return recipe(
+        "auto_muon",
+        _muon.scale_by_muon(matrices, mu_dtype),
+        _muon.MomentsState,
+        matrices=matrices,
+        total_steps=total_steps,
+        weight_decay=weight_decay,
+        weight_decay_mask=weight_decay_mask,
+        schedule=schedule,
+        max_step_size=max_step_size,
+        multipliers=multipliers,
+    )

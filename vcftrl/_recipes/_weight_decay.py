@@ -1,100 +1,83 @@
-"""Decoupled weight decay: its arguments and its pull."""
+"""Decoupled weight decay, whose schedule and mask leave nothing in the state."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
+import optax
 
-from vcftrl._numerics import _arguments, _leaves
-from vcftrl._numerics._arguments import as_real
+from vcftrl._numerics import _arguments, _blocks, _leaves, _prefixes
+from vcftrl._numerics._gradients import quotient
 from vcftrl._numerics._leaves import Tree
+from vcftrl._step_size._state import AutotuneState
 
-
-class Pull(NamedTuple):
-    """One leaf's λ, and the parameters that it shrinks."""
-
-    strength: jax.Array
-    point: jax.Array
+_NEGLIGIBLE = 1e-30
 
 
 def check(weight_decay: Any, mask: Any) -> None:
     """Raises if the strength is invalid, or a mask function has been lost."""
     if not callable(weight_decay):
         _arguments.check_non_negative("weight_decay", weight_decay, ", or a schedule")
-    if mask is None or not _arguments.is_injected_schedule(mask):
-        return
     if _is_ever_on(weight_decay) or _arguments.is_injected_schedule(weight_decay):
-        raise ValueError(
-            "optax.inject_hyperparams takes a callable weight_decay_mask for a "
-            "schedule. Give that wrapper static_args='weight_decay_mask'."
-        )
+        _prefixes.check_not_injected("weight_decay_mask", mask)
 
 
 def _is_ever_on(weight_decay: Any) -> bool:
     return callable(weight_decay) or not _arguments.is_concrete_zero(weight_decay)
 
 
-def strengths(
-    weight_decay: Any,
-    mask: Any,
-    params: Tree,
-    like: Tree,
-    count: jax.Array,
-    dtype: DTypeLike,
-) -> Tree | None:
-    """Returns λ for each leaf of `like`, or None if it is known to be 0 throughout."""
-    if not _is_ever_on(weight_decay):
-        return None
+def in_this_step(
+    weight_decay: Any, mask: Any, cap: Any, state: AutotuneState, params: Tree
+) -> tuple[optax.GradientTransformation, Any]:
+    """Returns `optax.add_decayed_weights` and the cap on the rate, after `state`."""
+    like = state.path.anchor
+    if not (_is_ever_on(weight_decay) and jax.tree.leaves(like)):
+        return optax.identity(), cap
     if params is None:
-        if not jax.tree.leaves(like):
-            return None
         raise ValueError(
             "weight_decay needs the parameters: call update(grads, state, params)."
         )
-    strength = _arguments.evaluate(weight_decay, count)
-    strength = _arguments.host_numbers_as(dtype, strength)
-    chosen = _chosen(mask, params, _leaves.optimized(params, like))
-    return jax.tree.map(lambda flag: jnp.where(flag, strength, 0), chosen)
+    optimized = _leaves.optimized(params, like)
+    _leaves.check_fit(optimized, "params", like)
+    mask = True if mask is None else mask
+    flags = _prefixes.for_each_leaf(
+        "weight_decay_mask", "booleans", mask, params, optimized
+    )
+    strength = _arguments.evaluate(weight_decay, state.count)
+    strength, cap = _arguments.host_numbers_as(state.last_factor.dtype, (strength, cap))
+    flags = jax.tree.map(lambda x: x if hasattr(x, "dtype") else bool(x), flags)
+    strength, cap = _limited(strength, flags, cap, state._replace(base_state=None))
+    return optax.stateless(functools.partial(_decayed, strength, flags)), cap
 
 
-def _chosen(mask: Any, params: Tree, optimized: Tree) -> Tree:
-    """Returns the mask's flag for each optimized leaf."""
-    if mask is None:
-        mask = True
-    # A mask shaped like an Equinox model is callable too.
-    elif callable(mask) and type(mask) is not type(params):
-        mask = mask(optimized)
-    flags = dict(jax.tree.leaves_with_path(mask))
+@jax.jit
+def _limited(
+    strength: jax.Array, flags: Tree, cap: Any, state: AutotuneState
+) -> tuple[jax.Array, jax.Array]:
+    """Keeps λ times the step size under 1, so that no weight is carried past 0.
 
-    def flag(path: tuple[Any, ...], _: Any) -> Any:
-        prefixes = (path[:length] for length in range(len(path) + 1))
-        found = next((flags[prefix] for prefix in prefixes if prefix in flags), None)
-        if not isinstance(found, int | float) and not hasattr(found, "dtype"):
-            raise ValueError(
-                "weight_decay_mask must be a tree of booleans with the parameters' "
-                "structure or a prefix of it, or a function that returns one. It has "
-                f"{found!r} for params{jax.tree_util.keystr(path)}."
-            )
-        return found
-
-    return jax.tree.map_with_path(flag, optimized)
-
-
-def pulls(strengths: Tree | None, points: Tree, like: Tree) -> Tree:
-    """Returns a `Pull` in place of each leaf, or None if there is no decay."""
-    if strengths is None:
-        return jax.tree.map(lambda _: None, like)
-    return jax.tree.map(
-        lambda strength, x: Pull(as_real(strength, x.dtype), x), strengths, points
+    The rate gives way if the decayed leaves have made the offset, and λ if others have.
+    """
+    dtype, offsets = state.last_factor.dtype, state.path.squared_offsets
+    is_decayed = jnp.stack([jnp.any(flag) for flag in jax.tree.leaves(flags)])
+    # The rate at most doubles in a step.
+    reach = 2 * jnp.max(jnp.where(is_decayed, state.last_multipliers, 0))
+    reach *= jnp.where(state.peak_factor > 0, state.peak_factor, 1)
+    share = quotient(jnp.sum(jnp.where(is_decayed, offsets, 0)), jnp.sum(offsets))
+    strength = _arguments.as_real(strength, dtype)
+    most = 1 / jnp.maximum(strength * reach * _blocks.root(share), _NEGLIGIBLE)
+    return (
+        jnp.minimum(strength, 1 / jnp.maximum(reach * state.learner.rate, _NEGLIGIBLE)),
+        most if cap is None else jnp.minimum(most, _arguments.as_real(cap, dtype)),
     )
 
 
-def shrinkage(rate: jax.Array, pull: Pull) -> jax.Array:
-    """Returns what a step takes off a leaf, which is never more than all of it."""
-    return jnp.minimum(rate * pull.strength, 1) * pull.point
-
-
-def pulled(direction: jax.Array, pull: Pull | None) -> jax.Array:
-    """Adds the pull to an update of rate 1."""
-    return direction if pull is None else direction - pull.strength * pull.point
+@jax.jit
+def _decayed(strength: jax.Array, flags: Tree, updates: Tree, params: Tree) -> Tree:
+    return jax.tree.map(
+        lambda flag, u, x: u + jnp.where(flag, strength, 0).astype(x.dtype) * x,
+        flags,
+        updates,
+        params,
+    )

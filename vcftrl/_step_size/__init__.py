@@ -1,1 +1,1 @@
-"""Learns step sizes with Algorithm 1, from slopes. Nothing here knows a direction."""
+"""`autotune`, which learns a rate. Nothing here knows a direction."""

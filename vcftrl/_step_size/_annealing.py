@@ -1,7 +1,7 @@
-"""How a recipe's steps shrink over its run, and how fast the learner may bet."""
+"""How the steps shrink over a run."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,7 @@ from vcftrl._numerics._arguments import as_real
 
 # Chosen on the benchmark's design workloads.
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
-_OPEN_HORIZON = 300  # and the learner bets as in a run of this many,
-_OPEN_WALK = 5000  # with the random walk of a run of this many
-
-
-class Timing(NamedTuple):
-    """Where a step stands in its run."""
-
-    factor: jax.Array  # d_t
-    pace: jax.Array  # on the learner's gain
-    horizon: jax.Array  # the number of steps in which there is something to learn
-    walk: jax.Array  # about the length of a random walk of those, at step size 1
+_OPEN_HORIZON = 2000  # and the learner acts as in a run of this many
 
 
 def check(total_steps: Any, schedule: Any) -> None:
@@ -38,31 +28,22 @@ def check(total_steps: Any, schedule: Any) -> None:
         _arguments.check_non_negative("schedule", schedule, ", a schedule or None")
 
 
-def timing(
-    total_steps: ArrayLike | None,
-    given: ArrayLike | None,
-    done: jax.Array,
-    idle: jax.Array,
-) -> Timing:
-    """Times the step after `done` others, of which the first `idle` had no slope.
-
-    The factor is the one `given`, or else the share of the run that remains.
-    """
-    if total_steps is None:
-        usual = jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
-        horizon = jnp.full_like(done, _OPEN_HORIZON)
-        walk = math.sqrt(_OPEN_WALK) * jax.lax.rsqrt(1 + idle / _SETTLING_STEPS)
-    else:
-        total = as_real(total_steps, done.dtype)
-        # Dividing `done` by `total` could round to just below 1 at the end.
-        usual = jnp.maximum(total - done, 0) / total
-        horizon = jnp.maximum(total - idle, 1)
-        walk = jnp.sqrt(horizon) * horizon / total
-    factor = usual
+def decay(
+    total_steps: ArrayLike | None, given: ArrayLike | None, done: jax.Array
+) -> jax.Array:
+    """Returns d_t after `done` steps: the one `given`, or the share of the run left."""
     if given is not None:
         factor = as_real(given, done.dtype)
-        factor = jnp.where(jnp.isfinite(factor) & (factor >= 0), factor, 0)
-    # Steps that a schedule has shortened fall short at any step size, so their slopes
-    # count for less.
-    divisor = jnp.maximum(factor, usual)
-    return Timing(factor, factor / jnp.where(divisor > 0, divisor, 1), horizon, walk)
+        return jnp.where(jnp.isfinite(factor) & (factor >= 0), factor, 0)
+    if total_steps is None:
+        return jax.lax.rsqrt(1 + done / _SETTLING_STEPS)
+    total = as_real(total_steps, done.dtype)
+    # Dividing `done` by `total` could round to just below 1 at the end.
+    return jnp.maximum(total - done, 0) / total
+
+
+def horizon(total_steps: ArrayLike | None, idle: jax.Array) -> jax.Array:
+    """Returns the length of the run without its `idle` steps."""
+    if total_steps is None:
+        return jnp.full_like(idle, _OPEN_HORIZON)
+    return jnp.maximum(as_real(total_steps, idle.dtype) - idle, 1)

@@ -1,5 +1,7 @@
 """The running mean of the iterates, which most of the guarantees are about."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """Finds our optimizer inside a state, and asks it about the run so far."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -54,10 +56,10 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         >>> state = optimizer.init(jnp.zeros(2))
         >>> for _ in range(3):
         ...     _, state = optimizer.update(jnp.ones(2), state)
-        ...     print(f"{vcftrl.learning_rate(state):.0e}")
-        1e-05
-        7e-06
-        0e+00
+        ...     print(f"{vcftrl.learning_rate(state):.1e}")
+        3.0e-05
+        1.5e-05
+        0.0e+00
     """
     return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
 
@@ -66,8 +68,9 @@ def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
     """Is `learning_rate` for each group of leaves that has a rate of its own.
 
     For `auto_kron`, `auto_muon`, `autotune` and `auto` the keys are `"matrices"`,
-    `"embeddings"`, `"heads"` and `"vectors"`, and a kind that the tree lacks has 0. For
-    any other optimizer the only key is `"all"`.
+    `"embeddings"`, `"heads"` and `"vectors"`. They differ only by the kind's largest
+    entry of `multipliers`, and a kind that the tree lacks has 0. For any other
+    optimizer the only key is `"all"`.
 
     Args:
         state: A state with one of this package's optimizers anywhere inside.
@@ -82,10 +85,10 @@ def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
         >>> _, state = optimizer.update(params, optimizer.init(params), params)
         >>> for kind, rate in vcftrl.learning_rates(state).items():
         ...     print(f"{kind}: {rate:.0e}")
-        embeddings: 1e-05
+        embeddings: 2e-05
         heads: 0e+00
         matrices: 0e+00
-        vectors: 1e-05
+        vectors: 2e-05
     """
     found = find_state(state, (Reporter,), "a vcftrl optimizer")
     if hasattr(found, "learning_rates"):

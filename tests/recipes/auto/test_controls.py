@@ -16,12 +16,12 @@ from tests.optimizers import (
     step,
 )
 from tests.recipes.auto import gan
-from tests.recipes.auto.formulas import (
+from tests.recipes.auto.example import (
     GRADS,
     PARAMS,
     STEPS,
+    assembled,
     assert_follows,
-    by_the_formulas,
 )
 from tests.recipes.auto.regression import START, batches, error, train
 
@@ -40,11 +40,11 @@ def logged_rates(optimizer, grads):
 
 @pytest.mark.parametrize("total_steps", [None, 50, 2400])
 def test_a_schedule_replaces_the_decay(total_steps):
-    expected, rates = by_the_formulas(total_steps, schedule=COSINE)
     optimizer = vcftrl.auto(total_steps, schedule=COSINE)
-    assert_follows(optimizer, expected)
-    expected_rates = rates.max(axis=1) * COSINE(np.arange(STEPS))
-    assert_close(logged_rates(optimizer, GRADS), expected_rates, rtol=1e-4, atol=0)
+    assert_follows(optimizer, assembled(total_steps, schedule=COSINE))
+    state = replay(optimizer, PARAMS, GRADS)[1]
+    size = vcftrl.diagnostics(state).effective_step_size
+    assert_close(vcftrl.learning_rate(state) / size, COSINE(STEPS - 1))
 
 
 def test_usual_schedules_find_the_optimum():
@@ -65,7 +65,8 @@ def test_usual_schedules_find_the_optimum():
             optimizer = vcftrl.auto(total_steps, schedule=lambda count: table[count])
             return train(optimizer, start, batches(steps))[0]
 
-        assert max(map(error, jax.vmap(run)(tables))) < 2 * plain < 0.2
+        # At one rate, a decay that is five times shorter leaves √5 times the noise.
+        assert max(map(error, jax.vmap(run)(tables))) < 5**0.5 * plain < 0.2
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
@@ -84,14 +85,14 @@ def test_injected_controls():
     injected = optax.inject_hyperparams(vcftrl.auto)(
         100, schedule=COSINE, momentum=0.5, max_step_size=1e3
     )
-    expected, _ = by_the_formulas(100, schedule=COSINE, momentum=0.5)
-    assert_follows(injected, expected)
+    assert_follows(injected, assembled(100, schedule=COSINE, momentum=0.5))
 
 
 @pytest.mark.parametrize("momentum", [0.0, 0.9])
 def test_a_fixed_momentum(momentum):
-    expected, _ = by_the_formulas(100, momentum=momentum)
-    assert_follows(vcftrl.auto(100, momentum=momentum), expected)
+    assert_follows(
+        vcftrl.auto(100, momentum=momentum), assembled(100, momentum=momentum)
+    )
 
 
 @pytest.mark.slow
@@ -107,31 +108,18 @@ def test_the_learner_does_not_wind_up_behind_the_cap():
     )
     rates = logged_rates(lifted, endless)
     assert_close(rates[100:500], np.full(400, cap))
-    # One round multiplies a bet by e^(1/2) at most.
-    assert cap < rates[500] < np.e * cap
+    assert cap < rates[500] < 2.001 * cap
     assert rates[-1] > 3 * cap
 
 
 def test_a_cap_that_is_never_met_changes_nothing():
-    expected, rates = by_the_formulas(100)
-    capped = vcftrl.auto(100, max_step_size=100 * rates.max())
-    assert_follows(capped, expected)
+    assert_follows(vcftrl.auto(100, max_step_size=1e3), vcftrl.auto(100))
 
 
 def test_a_cap_below_the_first_step_size_holds_from_the_start():
     optimizer = vcftrl.auto(max_step_size=1e-7)
     updates, _ = optimizer.update(jnp.ones(2), optimizer.init(jnp.zeros(2)))
     assert_close(updates, np.full(2, -1e-7), atol=0)
-
-
-def test_the_logged_rate_has_the_decay_and_ends_at_zero():
-    total_steps = STEPS
-    _, rates = by_the_formulas(total_steps)
-    expected = rates.max(axis=1) * (1 - np.arange(STEPS) / total_steps)
-    twice = jax.tree.map(lambda g: jnp.concatenate([g, g]), GRADS)
-    logged = logged_rates(vcftrl.auto(total_steps), twice)
-    assert_close(logged[:STEPS], expected, rtol=1e-4, atol=0)
-    assert not logged[STEPS:].any()
 
 
 def test_raising_total_steps_trains_on_at_the_learned_rate():
@@ -157,4 +145,8 @@ def test_raising_total_steps_trains_on_at_the_learned_rate():
     _, resumed = vcftrl.auto(160).update(gradient(first), state, first)
     sizes = [vcftrl.diagnostics(x).effective_step_size for x in (resumed, state)]
     assert_close(*sizes, rtol=0.3)
-    assert 15 * error(fit(160, first, state)[0], truth) < error(first, truth)
+    longer, anew = (
+        error(fit(*start)[0], truth)
+        for start in [(160, first, state), (80, first, fresh)]
+    )
+    assert longer < min(anew, error(first, truth) / 15)

@@ -17,12 +17,12 @@ from tests.optimizers import (
     replay,
     step,
 )
-from tests.recipes.auto.formulas import (
+from tests.recipes.auto.example import (
     GRADS,
     PARAMS,
     STEPS,
+    assembled,
     assert_follows,
-    by_the_formulas,
     last_of,
 )
 
@@ -30,12 +30,8 @@ horizons = pytest.mark.parametrize("total_steps", [None, 100, 2400])
 
 
 @horizons
-def test_follows_its_formulas(total_steps):
-    expected, rates = by_the_formulas(total_steps)
-    report = assert_follows(vcftrl.auto(total_steps), expected)
-    assert_close(report.distance, optax.tree.norm(optax.tree.sub(expected, PARAMS)))
-    assert_close(report.effective_step_size, rates[-1].max(), atol=0)
-    assert (report.step, report.skipped_steps, report.saturated) == (STEPS, 0, False)
+def test_it_is_autotune_around_its_direction(total_steps):
+    assert_follows(vcftrl.auto(total_steps), assembled(total_steps))
 
 
 @horizons
@@ -71,7 +67,7 @@ def test_a_bad_gradient_moves_nothing_and_leaves_no_trace(bad):
     grads["w"] = grads["w"].at[0, 1].set(bad)
     result, after = step(optimizer, params, before, grads)
     assert_equal(result, params)
-    for field in ("iterates", "usual_slopes", "recent_max", "mean_grad", "anchor"):
+    for field in ("radius", "usual_slope", "recent_max", "mean_grad", "anchor"):
         assert_equal(optax.tree.get(after, field), optax.tree.get(before, field))
     report = vcftrl.diagnostics(before)._replace(step=STEPS + 1, skipped_steps=1)
     assert_equal(vcftrl.diagnostics(after), report)
@@ -147,7 +143,7 @@ def test_params_are_needed_only_for_weight_decay():
     blind = optax.GradientTransformation(
         optimizer.init, lambda g, s, _: optimizer.update(g, s)
     )
-    assert_follows(blind, by_the_formulas(None)[0])
+    assert_follows(blind, optimizer)
     with pytest.raises(ValueError, match="weight_decay needs the parameters"):
         vcftrl.auto(weight_decay=0.1).update(grads, state)
 

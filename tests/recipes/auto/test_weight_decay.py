@@ -9,37 +9,43 @@ import pytest
 import vcftrl
 from tests.optimizers import assert_close, assert_equal, at, minimize
 from tests.packages import need
-from tests.recipes.auto.formulas import (
+from tests.recipes.auto.example import (
     GRADS,
     PARAMS,
     STEPS,
+    assembled,
     assert_follows,
-    by_the_formulas,
+    last_of,
 )
+from vcftrl._directions._peak_scaled import scale_by_peak
+
+ON_W = {"w": True, "b": False}
 
 
 @pytest.mark.parametrize(
-    ("mask", "strengths"),
+    ("mask", "flags"),
     [
-        (None, (0.5, 0.5)),
-        (False, (0, 0)),
-        ({"w": True, "b": False}, (0, 0.5)),
-        (lambda params: jax.tree.map(lambda x: x.ndim == 1, params), (0.5, 0)),
+        (None, None),
+        (False, {"w": False, "b": False}),
+        (ON_W, ON_W),
+        (
+            lambda params: jax.tree.map(lambda x: x.ndim == 1, params),
+            {"w": False, "b": True},
+        ),
     ],
 )
-def test_weight_decay_and_its_mask(mask, strengths):
+def test_weight_decay_and_its_mask(mask, flags):
     optimizer = vcftrl.auto(100, weight_decay=0.5, weight_decay_mask=mask)
-    assert_follows(optimizer, by_the_formulas(100, strengths)[0])
+    assert_follows(optimizer, assembled(100, 0.5, flags))
 
 
 def test_weight_decay_brings_an_endless_slope_to_rest():
     """With a constant gradient g/G is ±1, which λx balances at 1/λ."""
     optimizer = vcftrl.auto(weight_decay=0.25)
-    _, early = minimize(optimizer, jnp.sum, jnp.zeros(2), 500)
-    x, late = minimize(optimizer, jnp.sum, jnp.zeros(2), 5000)
-    assert_close(x, np.full(2, -4.0), rtol=1e-4)
-    sizes = [vcftrl.diagnostics(state).effective_step_size for state in (late, early)]
-    assert_close(*sizes, rtol=0.5)
+    for steps in (500, 5000):
+        x, state = minimize(optimizer, jnp.sum, jnp.zeros(2), steps)
+        assert_close(x, np.full(2, -4.0), rtol=1e-4)
+        assert 0 < vcftrl.learning_rate(state) < 8  # 2/λ, where decay is unstable
 
 
 def test_weight_decay_never_carries_a_leaf_past_zero():
@@ -54,7 +60,7 @@ def test_weight_decay_never_carries_a_leaf_past_zero():
 def test_traced_arguments():
     inject = optax.inject_hyperparams(vcftrl.auto, static_args="weight_decay_mask")
     injected = inject(100, weight_decay=0.5, weight_decay_mask={"w": True, "b": False})
-    assert_follows(injected, by_the_formulas(100, (0, 0.5))[0])
+    assert_follows(injected, assembled(100, 0.5, ON_W))
 
 
 @pytest.mark.parametrize("mask", [{"w": True}, {"w": 0.5, "b": "no"}])
@@ -65,16 +71,16 @@ def test_a_mask_that_does_not_fit(mask):
 
 
 def test_a_schedule_for_the_strength():
-    optimizer = vcftrl.auto(100, weight_decay=optax.linear_schedule(0.0, 1.0, STEPS))
-    expected, _ = by_the_formulas(100, lambda count: (count / STEPS,) * 2)
-    assert_follows(optimizer, expected)
+    rising = optax.linear_schedule(0.0, 1.0, STEPS)
+    decay = optax.inject_hyperparams(optax.add_decayed_weights)(rising)
+    base = optax.chain(scale_by_peak(None), decay, optax.scale(-1))
+    assert_follows(vcftrl.auto(100, weight_decay=rising), vcftrl.autotune(base, 100))
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.5])
 def test_a_jax_scalar_made_outside_jit(strength):
     optimizer = vcftrl.auto(100, weight_decay=jnp.float32(strength))
-    expected, _ = by_the_formulas(100, (strength, strength))
-    assert_follows(optimizer, expected)
+    assert_follows(optimizer, assembled(100, strength))
 
 
 def test_inject_hyperparams_needs_a_mask_function_to_be_static():
@@ -96,7 +102,7 @@ def test_inject_hyperparams_needs_a_mask_function_to_be_static():
         renamed(optax.linear_schedule(0, 1, 9), matrices).init(PARAMS)
     renamed(0.0, matrices).init(PARAMS)  # with no decay, no harm is done
     static = injected(matrices, static_args="weight_decay_mask")
-    assert_follows(static, by_the_formulas(100, (0, 0.5))[0])
+    assert_follows(static, assembled(100, 0.5, ON_W))
     assert_equal(
         injected(False).init(PARAMS).inner_state, static.init(PARAMS).inner_state
     )
@@ -138,6 +144,6 @@ def test_a_whole_equinox_model(form):
         model, state = step(
             model, state, Layer(**at(grads, index), activation=None, calls=None)
         )
-    expected, _ = by_the_formulas(100, (0, 0.5))
+    expected = last_of(assembled(100, 0.5, ON_W))
     assert_close({"b": model.b, "w": model.w}, expected, rtol=1e-4)
     assert_close(vcftrl.averaged_params(state).w, np.mean(path, axis=0))

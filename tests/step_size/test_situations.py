@@ -1,0 +1,191 @@
+"""Starts, losses and edits that could make a learned rate run away, or stand still."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from sklearn.datasets import load_digits
+
+import vcftrl
+from tests import compiler
+from tests.optimizers import assert_equal, step, sweep
+from tests.step_size import network
+from tests.step_size.network import RECIPES, Change, error_of, tuned_adamw
+
+every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
+long_run = functools.partial(jax.jit, compiler_options=compiler.FOR_LONG_RUNS)
+SEEDS = np.arange(3)
+
+
+def fit(optimizer, loss, start, batches):
+    def body(carry, batch):
+        return step(optimizer, *carry, jax.grad(loss)(carry[0], batch)), None
+
+    return jax.lax.scan(body, (start, optimizer.init(start)), batches)[0]
+
+
+def best_of_adamw(final_loss, steps, rates):
+    """`final_loss` takes an optimizer and a seed."""
+
+    @long_run
+    def losses(rate):
+        return jax.vmap(lambda seed: final_loss(network.adamw(steps, 0, rate), seed))(
+            SEEDS
+        )
+
+    return min(np.median(losses(rate)) for rate in rates)
+
+
+def median_of(final_loss, optimizer):
+    return np.median(
+        long_run(jax.vmap(functools.partial(final_loss, optimizer)))(SEEDS)
+    )
+
+
+def two_digits_then_ten(optimizer, seed):
+    images, labels = load_digits(return_X_y=True)
+    rng = np.random.default_rng(0)
+    order = rng.permutation(len(labels))
+    images, labels = np.float32(images[order] / 16), labels[order]
+    early = rng.choice(np.flatnonzero(labels[:1400] < 2), (8000, 16))
+    batches = np.concatenate([early, rng.integers(1400, size=(2000, 16))])
+
+    def loss(params, rows):
+        x = jnp.asarray(images)[rows]
+        for layer in params.values():
+            logits = x @ layer["kernel"] + layer["bias"]
+            x = jnp.tanh(logits)
+        targets = jnp.asarray(labels)[rows]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, targets).mean()
+
+    shapes = {"Dense_0": (64, 32), "Dense_1": (32, 32), "head": (32, 10)}
+    start = network.layers(jax.random.key(seed), shapes)
+    return loss(fit(optimizer, loss, start, batches)[0], np.arange(1400, 1797))
+
+
+@functools.cache
+def tuned_on_digits():
+    return best_of_adamw(two_digits_then_ten, 10_000, (1e-3, 3e-3, 0.01, 0.03))
+
+
+@every_recipe
+def test_fitted_data_and_then_new_classes(recipe):
+    assert tuned_on_digits() < 0.2  # chance is 2.3
+    assert median_of(two_digits_then_ten, recipe(10_000)) < 1.3 * tuned_on_digits()
+
+
+@every_recipe
+def test_kernels_that_start_far_too_small(recipe):
+    change = Change(start_scale=1e-4)
+    # A documented limit: Adam's first steps leave each kernel of rank one.
+    limit = 0.15 if recipe is RECIPES["autotune"] else 1.5 * tuned_adamw(change)
+    assert error_of(recipe, change) < limit  # predicting 0 gives 0.37
+
+
+def transitions(fill, optimizer, seed):
+    """Returns the cross-entropy of a table of logits whose diagonal holds `fill`."""
+    rng, is_diagonal = np.random.default_rng(0), np.eye(8, dtype=bool)
+    truth = jnp.where(is_diagonal, -jnp.inf, 2 * np.float32(rng.normal(size=(8, 8))))
+    keys = jax.random.split(jax.random.key(seed))
+    draws = jax.random.categorical(keys[0], truth, shape=(1000, 2, 8))
+
+    def loss(table, weights):
+        logs = jax.nn.log_softmax(table["logits"])
+        return -jnp.sum(weights * jnp.where(is_diagonal, 0, logs)) / 8
+
+    start = {"logits": jnp.where(is_diagonal, fill, jax.random.normal(keys[1], (8, 8)))}
+    end, state = fit(optimizer, loss, start, jax.nn.one_hot(draws, 8).mean(1))
+    return loss(end, jax.nn.softmax(truth)), end["logits"], state
+
+
+@functools.cache
+def tuned_on_transitions():
+    return best_of_adamw(lambda *x: transitions(-1e4, *x)[0], 1000, (0.01, 0.03, 0.1))
+
+
+@every_recipe
+def test_logits_that_are_masked(recipe):
+    run = long_run(jax.vmap(lambda fill: transitions(fill, recipe(1000), 0)))
+    losses, tables, states = run(jnp.array([-np.inf, -1e4, -30]))
+    assert losses.max() < 1.1 * tuned_on_transitions() < 0.8 * np.log(7)
+    assert_equal(np.diag(tables[0]), np.full(8, -np.inf))
+    rates = vcftrl.diagnostics(states).effective_step_size
+    assert rates[:2].max() < 2 * rates[2]
+
+
+@every_recipe
+def test_layers_whose_updates_are_scaled(recipe):
+    scaled = Change(scales=(0.03, 0.2, 1.0))
+    factors = dict(zip(network.LAYERS, scaled.scales, strict=True))
+    assert error_of(recipe, Change(), **factors) < 1.2 * tuned_adamw(scaled)
+    # Scaled behind its back, the body keeps less of the ball than it asks for.
+    limit = 1.7 if recipe is RECIPES["autotune"] else 1.5
+    assert error_of(recipe, scaled) < limit * tuned_adamw(scaled)
+
+
+@every_recipe
+def test_a_scalar_that_must_go_far(recipe):
+    far = error_of(recipe, Change(shift=400.0), shift=1000.0)
+    assert far < min(tuned_adamw(Change(shift=400.0)), 2.5 * tuned_adamw(Change()))
+
+
+@every_recipe
+@pytest.mark.parametrize("kept", [(1.0, 1.0, 0.0), (0.5,) * 3], ids=["head", "all"])
+def test_weights_that_are_drawn_anew_in_mid_run(recipe, kept):
+    change = Change(kept=kept)
+    assert error_of(recipe, change) < 1.3 * tuned_adamw(change)
+
+
+@every_recipe
+def test_a_loss_that_falls_without_end_stays_finite_and_shows(recipe):
+    errors, params, states = network.runs(recipe, Change(temperature=1.0), network.ONES)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves((errors, params, states)))
+    report = vcftrl.diagnostics(states)
+    assert np.all(report.distance > 1000)
+    assert np.all(report.distance > -0.9 * params["temperature"])
+
+
+def plain_error(optimizer, steps, seed):
+    return network.held_out_error(optimizer, Change(steps=steps), seed)
+
+
+@every_recipe
+def test_a_schedule_that_was_written_for_adamw(recipe):
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 3e-4, 100, 1000)
+    optimizer = recipe(1000, schedule=schedule)
+    error = median_of(lambda x, seed: plain_error(x, 1000, seed), optimizer)
+    assert error < 1.2 * tuned_adamw(Change())
+
+
+@every_recipe
+def test_a_horizon_far_beyond_the_run_does_not_delay_it(recipe):
+    early = error_of(recipe, Change(steps=100, horizon=10**6))
+    assert early < error_of(recipe, Change(steps=0, horizon=10**6)) / 5
+
+
+@every_recipe
+def test_rows_may_be_appended_to_a_leaf(recipe):
+    rng = np.random.default_rng(0)
+    shapes = {"embedding": (6, 3), "hidden": (6, 4), "head": (4, 2)}
+    truth = {name: np.float32(rng.normal(size=shape)) for name, shape in shapes.items()}
+    noise = np.float32(rng.normal(size=(200, 2)))
+    optimizer = recipe(400)
+
+    def go_on(carry, noise):
+        grads = {k: x - truth[k][: len(x)] + noise[0] / 10 for k, x in carry[0].items()}
+        return step(optimizer, *carry, grads), None
+
+    def grown(leaf):
+        is_short = leaf.shape in [(5, 3), (5, 4)]
+        return jnp.pad(leaf, ((0, 1), (0, 0))) if is_short else leaf
+
+    start = {name: 0.5 * np.ones_like(x[:5]) for name, x in truth.items()}
+    carry, _ = jax.lax.scan(go_on, (start, optimizer.init(start)), noise)
+    # One step outside the loop, since a whitened kernel's factors change their shapes.
+    carry, _ = jax.jit(go_on)(jax.tree.map(grown, carry), noise[0])
+    (end, state), _ = jax.lax.scan(go_on, carry, noise[1:])
+    assert optax.tree.norm(optax.tree.sub(end, truth)) < 0.05 * optax.tree.norm(truth)
+    assert vcftrl.diagnostics(state).step == 400

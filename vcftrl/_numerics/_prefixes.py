@@ -1,0 +1,40 @@
+"""Arguments that give a number to each leaf, by a prefix of the parameters' tree."""
+
+from typing import Any
+
+import jax
+
+from vcftrl._numerics import _arguments
+from vcftrl._numerics._leaves import Tree
+
+
+def check_not_injected(name: str, value: Any) -> None:
+    """Raises if `optax.inject_hyperparams` has taken a function for a schedule."""
+    if value is not None and _arguments.is_injected_schedule(value):
+        raise ValueError(
+            f"optax.inject_hyperparams takes a callable {name} for a schedule. Give "
+            f"that wrapper static_args='{name}'."
+        )
+
+
+def for_each_leaf(
+    name: str, wanted: str, prefix: Any, params: Tree, optimized: Tree
+) -> Tree:
+    """Returns the entry of `prefix`, or of its result, for each optimized leaf."""
+    # A tree shaped like an Equinox model is callable too.
+    if callable(prefix) and type(prefix) is not type(params):
+        prefix = prefix(optimized)
+    entries = dict(jax.tree.leaves_with_path(prefix))
+
+    def entry(path: tuple[Any, ...], _: Any) -> Any:
+        starts = (path[:length] for length in range(len(path) + 1))
+        found = next((entries[start] for start in starts if start in entries), None)
+        if not isinstance(found, int | float) and not hasattr(found, "dtype"):
+            raise ValueError(
+                f"{name} must be a tree of {wanted} with the parameters' structure or "
+                "a prefix of it, or a function that returns one. It has "
+                f"{found!r} for params{jax.tree_util.keystr(path)}."
+            )
+        return found
+
+    return jax.tree.map_with_path(entry, optimized)

@@ -1,0 +1,84 @@
+"""Says whether the radius should grow or shrink, and whether its rise is over."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vcftrl._numerics import _blocks
+from vcftrl._numerics._gradients import quotient
+from vcftrl._step_size._reading import Reading
+
+OUTLIER = 10  # times a running mean
+LEAST_GROWTH = 0.003  # of the start, below which a slope is noise and a step is safe
+
+# Chosen on the benchmark's design workloads.
+_WINDOW = 20  # steps, of the means of slopes
+_SLOPE_CLIP = 2.0  # times the usual slope
+_TURN = -0.2  # the mean slope, over the usual one, from which the rise is over
+_STEEP = -0.35  # and below which it begins again
+_RETURN = 0.02  # the share of the turns that is then forgotten in a step
+_HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
+_SLACK = 0.2  # the pull on a radius that is not used
+_BIAS = 0.05  # for a larger radius, since a slope shows only the near future
+_BIAS_WITHOUT_KERNELS = 0.2
+_USUAL_GROWTH = 0.4  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
+_PROVEN_GROWTH = 1.3  # beyond which the growth under steep slopes takes its place
+_PRIOR = 0.3  # the pull towards that
+
+
+class SlopesState(NamedTuple):
+    """Scalars."""
+
+    usual_slope: jax.Array  # a running mean of |s|
+    mean_slope: jax.Array  # and of s over that
+    steep_growth: jax.Array  # the kernels' largest while that mean was steep
+    turns: jax.Array  # steps in which it has not called for a larger radius
+
+
+def init(zero: jax.Array) -> SlopesState:
+    """Returns the state at the start of a rise."""
+    return SlopesState(zero, zero - 1, zero, zero)
+
+
+def update(
+    state: SlopesState,
+    reading: Reading,
+    slack: jax.Array,
+    is_blocked: jax.Array,
+    t: jax.Array,
+) -> tuple[SlopesState, jax.Array]:
+    """Returns the gradient for ln R, where `slack` is ln(R / ‖o‖)."""
+    size = jnp.abs(reading.slope)
+    usual = jnp.where(state.usual_slope == 0, size, state.usual_slope)
+    change = jnp.minimum(size, OUTLIER * usual) - usual
+    # It falls slowly, so that the faint slopes of fitted data have little say.
+    usual += change / jnp.where(change > 0, _WINDOW, _WINDOW + t / OUTLIER)
+    slope = _within(_SLOPE_CLIP, quotient(reading.slope, usual))
+    mean = state.mean_slope + (slope - state.mean_slope) * 2 / _WINDOW
+
+    # A slope stays steep at a constraint too, where our moves are not granted.
+    is_steep = (mean < _STEEP) & ~is_blocked & (reading.stretch > 0.5)
+    has_grown = ~reading.has_kernels | (jnp.exp(reading.growth) > LEAST_GROWTH)
+    has_turned = (has_grown & ((mean > _TURN) | is_blocked)).astype(mean.dtype)
+    turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
+
+    growth = jnp.maximum(state.steep_growth, jnp.where(is_steep, reading.growth, 0))
+    expected = jnp.full_like(growth, _USUAL_GROWTH)
+    expected = jnp.where(growth > _PROVEN_GROWTH, growth, expected)
+    prior = _within(0.5, _PRIOR * (expected - reading.growth - slack))
+    bare = jnp.full_like(prior, _BIAS_WITHOUT_KERNELS)
+    prior = jnp.where(reading.has_kernels, prior + _BIAS, bare)
+
+    # An update that heads back already needs no smaller ball, and may have to pass x_0.
+    inward = quotient(jnp.minimum(reading.outward, 0), _blocks.root(reading.offset))
+    held = _HOLD * quotient(inward * inward, reading.update)
+    push = slope - held * jnp.maximum(slope, 0) + _SLACK * slack - prior
+    new = SlopesState(usual, mean, growth, turns)
+    return optax.tree.where(size > 0, new, state), jnp.where(size > 0, push, 0)
+
+
+def _within(limit: float, x: jax.Array) -> jax.Array:
+    """`jnp.clip` would put its limits into the program as float64."""
+    return jnp.minimum(jnp.maximum(x, -limit), limit)
