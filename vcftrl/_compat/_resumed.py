@@ -82,7 +82,7 @@ def earlier_base(fresh: _state.AutotuneState) -> Any:
     """Returns the base's state as earlier formats had it: ours were in no chain."""
     parts = fresh.base_state
     is_ours = type(parts) is tuple and parts and isinstance(parts[0], _DIRECTIONS)
-    return parts[0] if is_ours else parts  # type: ignore[index]
+    return parts[0] if is_ours else parts
 
 
 def for_each_run(function: Any, scalar: Any) -> Any:

@@ -42,7 +42,7 @@ def fitted(fresh: Any, kinds: Any, samples: Any) -> Any:
         second_moment=jax.tree.unflatten(structure, squares),
     )
     if isinstance(fresh, AutotuneState):
-        moments = moments, *fresh.base_state[1:]  # type: ignore[index]
+        moments = moments, *fresh.base_state[1:]
     return fresh._replace(base_state=moments)
 
 

@@ -42,7 +42,7 @@ def zeros(axes: Axes, mu_dtype: DTypeLike | None, params: Tree) -> tuple[Tree, T
         leaf if sides is None else optax.MaskedNode()
         for sides, leaf in zip(axes, leaves, strict=True)
     ]
-    return first, structure.unflatten(second)
+    return first, jax.tree.unflatten(structure, second)
 
 
 def lacks_second(first: Tree, second: Tree) -> list[bool]:

@@ -71,7 +71,7 @@ def infinite_if_zero(bound: jax.Array) -> jax.Array:
     return jax.lax.select(is_zero, jnp.full_like(bound, jnp.inf), bound)
 
 
-def quotient(value: ArrayLike, divisor: jax.Array) -> jax.Array:
+def quotient(value: jax.Array | float, divisor: jax.Array) -> jax.Array:
     """Divides by a number of at least 0, and gives 0 for 0."""
     return value / infinite_if_zero(divisor)
 

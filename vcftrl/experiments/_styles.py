@@ -15,7 +15,7 @@ _COLOURS = (
 )
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-START = {"color": "0.6", "lw": 2.5, "alpha": 0.6, "zorder": 1.5}
+START: dict[str, Any] = {"color": "0.6", "lw": 2.5, "alpha": 0.6, "zorder": 1.5}
 
 
 def of_curve(index: int) -> dict[str, Any]:
