@@ -83,6 +83,7 @@ speed: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks.speed.pairs
 	$(BIN)/python -m benchmarks.speed.whitening
 	$(BIN)/python -m benchmarks.speed.runner
+	$(BIN)/python -m benchmarks.speed.memory
 
 # About 1.2 GB of NVIDIA's compiler, in an environment of its own. It needs no GPU.
 gpu-counts: .venv-gpu/counts.installed

@@ -5,23 +5,25 @@ theme:
   font: false
 nav:
   - index.md
-  - Using it:
+  - The paper's algorithm:
+      - algorithm.md
+      - optax.md
+      - experiments.md
+  - Training networks:
+      - adamw.md
       - recipes.md
       - learner.md
-      - optax.md
-      - constraints.md
+  - In your code:
       - frameworks.md
-  - Mathematics:
-      - algorithm.md
-      - misprints.md
-      - sharp-bounds.md
-      - extensions.md
-      - experiments.md
+      - constraints.md
   - Measurements:
       - benchmark.md
       - benchmark-method.md
       - speed.md
-      - accelerators.md
+  - Proofs:
+      - misprints.md
+      - sharp-bounds.md
+      - extensions.md
   - api.md
   - contributing.md
 validation:

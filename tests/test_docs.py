@@ -21,9 +21,13 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert len(run_page(page)) > 2
 
 
-def test_the_readmes_loop_finds_the_weights():
+def test_the_readmes_run_stays_under_its_bounds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = run_page(ROOT / "README.md")
-    assert names["params"].tolist() == pytest.approx([3, -200, 0.5], abs=0.05)
+    gaps = names["result"].average.gap.mean(axis=0)
+    assert (gaps < names["bounds"]["Theorem 3"]).all()
+    assert gaps[-1] < gaps[0] / 100
+    assert (tmp_path / "bound.png").exists()
 
 
 def test_the_readme_links_every_page():

@@ -27,9 +27,10 @@ METHODS = (
     recipes.AUTOTUNE,
     recipes.OPEN_MUON,
     *rivals.UNTUNED,
+    rivals.MECHANIC_ADAMW,
 )
-# What a user would pick in place of `autotune`, and `auto_kron` without its learner.
-CONTROLS = rivals.MECHANIC_ADAMW, rivals.MECHANIC_MUON, recipes.TUNED_WHITENING
+# What a user would pick in place of `auto_muon`, and `auto_kron` without its learner.
+CONTROLS = rivals.MECHANIC_MUON, recipes.TUNED_WHITENING
 _ON_SMALL_TASKS = (
     rivals.PLAIN_ADAM,
     rivals.PLAIN_SCHEDULE_FREE,

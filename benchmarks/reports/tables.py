@@ -1,5 +1,6 @@
 """The manual's tables, each made from the saved runs."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,23 +13,26 @@ from benchmarks.harness.protocol import SHARES
 from benchmarks.harness.scores import is_faster, summary
 from benchmarks.harness.workload import Workload
 from benchmarks.reports import saved
-from benchmarks.reports.markdown import MISSING, cell, label, ratio, table
+from benchmarks.reports.markdown import cell, label, ratio, table
 
 LOSSES = [each for each in plan.DESIGN if not each.spans_decades]
 ERRORS = [each for each in plan.DESIGN if each.spans_decades]
+SET_ASIDE = [each for each in workloads.QUICK if each.is_set_aside]
+_HEADLINE = (
+    *(recipes.AUTO_KRON, recipes.AUTOTUNE, rivals.ADAMW, rivals.MUON),
+    *(rivals.FIXED_MUON, rivals.MECHANIC_ADAMW, rivals.PRODIGY),
+)
 # Each of our recipes, with the tuned rivals whose directions are nearest.
-PAIRS = (
+_PAIRS = (
     (recipes.AUTO_KRON, rivals.MUON),
     (recipes.AUTO_KRON, rivals.SOAP),
     (recipes.AUTO_MUON, rivals.MUON),
     (recipes.AUTOTUNE, rivals.ADAMW),
+    (rivals.MECHANIC_ADAMW, rivals.ADAMW),
 )
 _CONTROLLED = (
-    (recipes.AUTOTUNE, rivals.ADAMW),
-    (rivals.MECHANIC_ADAMW, rivals.ADAMW),
     (recipes.AUTO_MUON, rivals.MUON),
     (rivals.MECHANIC_MUON, rivals.MUON),
-    (recipes.AUTO_KRON, rivals.MUON),
     (recipes.TUNED_WHITENING, rivals.MUON),
     (recipes.AUTO_KRON, recipes.TUNED_WHITENING),
 )
@@ -52,25 +56,21 @@ def _worst(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
 _STATISTICS = {"median": _median, "mean": _mean, "worst": _worst}
 
 
-def _summary(
-    of: Callable[[Workload], float], losses: Sequence[Workload] = LOSSES
-) -> list[str]:
-    errors = (cell(lambda each: ratio(of(each)), each) for each in ERRORS)
-    return [*(cell(show, of, losses) for show in _STATISTICS.values()), *errors]
+def _summary(of: Callable[[Workload], float], over: Sequence[Workload]) -> list[str]:
+    return [cell(show, of, over) for show in _STATISTICS.values()]
 
 
-def _headline() -> str:
+def _overview(methods: Sequence[Method]) -> str:
     def row(method: Method) -> list[str]:
-        losses = _summary(lambda each: saved.to_best(each, method))
-        is_raced = method in plan.RACED[1:]
-        return [label(method), *losses, cell(wins, method) if is_raced else ""]
+        of = functools.partial(saved.to_best, method=method)
+        return [
+            label(method),
+            *_summary(of, LOSSES),
+            "; ".join(_summary(of, SET_ASIDE)),
+        ]
 
-    def wins(method: Method) -> str:
-        return str(sum(is_faster(_cost(each, method)[1]) for each in plan.DESIGN))
-
-    header = ["method", *_STATISTICS, *(each.name for each in ERRORS)]
-    header.append(f"faster than AdamW, of {len(plan.DESIGN)}")
-    return table(header, map(row, plan.METHODS))
+    header = ["method", *_STATISTICS, "set aside: median; mean; worst"]
+    return table(header, map(row, methods))
 
 
 def _by_workload() -> str:
@@ -78,41 +78,24 @@ def _by_workload() -> str:
         def text(method: Method) -> str:
             return ratio(saved.to_best(workload, method))
 
-        return [workload.name, *(cell(text, method) for method in plan.METHODS)]
+        name = f"{workload.name}{' (set aside)' * workload.is_set_aside}"
+        return [name, *(cell(text, method) for method in plan.METHODS)]
 
     names = (label(m).replace("total_steps", "T").strip("*") for m in plan.METHODS)
-    return table(["workload", *names], map(row, (*LOSSES, *ERRORS)))
+    return table(["workload", *names], map(row, (*LOSSES, *ERRORS, *SET_ASIDE)))
 
 
-def _against_own_base() -> str:
-    def text(workload: Workload, method: Method, rival: Method) -> str:
-        values = saved.seeds(workload, method) / saved.seeds(workload, rival)
-        low, middle, high = map(ratio, np.quantile(values, [0, 0.5, 1]))
-        return middle if low == high else f"{middle} ({low}–{high})"
+def _in_pairs(pairs: Sequence[tuple[Method, Method]], over: Sequence[Workload]) -> str:
+    def row(pair: tuple[Method, Method]) -> list[str]:
+        figures = _summary(lambda each: saved.ratio(each, *pair), over)
+        return [" ÷ ".join(map(_short, pair)), *figures]
 
-    def row(workload: Workload) -> list[str]:
-        return [workload.name, *(cell(text, workload, *pair) for pair in PAIRS)]
-
-    def overall(name: str) -> list[str]:
-        show = _STATISTICS[name]
-        cells = (cell(show, lambda w, p=p: saved.ratio(w, *p), LOSSES) for p in PAIRS)
-        return [f"**{name}**", *cells]
-
-    header = [f"{_short(method)} ÷ {rival.name}" for method, rival in PAIRS]
-    rows = [*map(row, LOSSES), *map(overall, _STATISTICS)]
-    return table(["workload", *header], [*rows, *map(row, ERRORS)])
+    return table([f"on {len(over)} workloads", *_STATISTICS], map(row, pairs))
 
 
 def _controls() -> str:
     tiers = plan.TIERS["quick"], plan.TIERS["length"]
-    losses = [each for each in LOSSES if plan.tier_of(each) in tiers]
-
-    def row(pair: tuple[Method, Method]) -> list[str]:
-        figures = _summary(lambda each: saved.ratio(each, *pair), losses)
-        return [" ÷ ".join(map(_short, pair)), *figures]
-
-    header = [f"on {len(losses)} workloads", *_STATISTICS, *(w.name for w in ERRORS)]
-    return table(header, map(row, _CONTROLLED))
+    return _in_pairs(_CONTROLLED, [w for w in LOSSES if plan.tier_of(w) in tiers])
 
 
 def _full_size() -> str:
@@ -152,6 +135,9 @@ def _costs() -> str:
     def in_equal_time(workload: Workload) -> float:
         return plan.kron_at_equal_seconds(saved.bench(workload))
 
+    def faster(method: Method) -> str:
+        return str(sum(is_faster(_cost(each, method)[1]) for each in plan.DESIGN))
+
     def row(workload: Workload) -> list[str]:
         costs = (cell(text, workload, method) for method in plan.RACED[1:])
         loss = cell(lambda: ratio(in_equal_time(workload)))
@@ -160,22 +146,13 @@ def _costs() -> str:
     header = ["workload", *map(_short, plan.RACED[1:])]
     header += ["a step, ÷ `auto_muon`'s", "loss in equal seconds, ÷ `auto_muon`'s"]
     mean = ["**mean**", *[""] * (len(header) - 2), cell(_mean, in_equal_time, LOSSES)]
-    return table(header, [*map(row, LOSSES), mean, *map(row, ERRORS)])
-
-
-def _set_aside() -> str:
-    aside = [each for each in workloads.QUICK if each.is_set_aside]
-
-    def row(method: Method) -> list[str]:
-        cells = (cell(lambda w: ratio(saved.to_best(w, method)), w) for w in aside)
-        return [label(method), *cells]
-
-    rows = [
-        each
-        for each in map(row, plan.TIERS["quick"].methods)
-        if set(each[1:]) != {MISSING}
+    wins = [
+        "**faster than AdamW on**",
+        *(cell(faster, m) for m in plan.RACED[1:]),
+        "",
+        "",
     ]
-    return table(["method", *(each.name for each in aside)], rows)
+    return table(header, [*map(row, LOSSES), mean, *map(row, ERRORS), wins])
 
 
 def _small() -> str:
@@ -253,13 +230,13 @@ def _ablations() -> str:
 def every_table() -> dict[str, str]:
     """Returns the tables by the names that mark their places in the manual."""
     makers = {
-        "headline": _headline,
+        "headline": lambda: _overview(_HEADLINE),
+        "others": lambda: _overview([m for m in plan.METHODS if m not in _HEADLINE]),
         "by-workload": _by_workload,
-        "own-base": _against_own_base,
+        "own-base": lambda: _in_pairs(_PAIRS, LOSSES),
         "controls": _controls,
         "full-size": _full_size,
         "costs": _costs,
-        "set-aside": _set_aside,
         "small": _small,
         "workloads": _workloads,
         "ablations": _ablations,
