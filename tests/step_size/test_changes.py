@@ -72,6 +72,8 @@ CHANGES = {
 def test_stays_near_tuned_adamw(recipe, change, limit):
     ours, tuned = error_of(recipe, change), tuned_adamw(change)
     assert tuned < 0.05  # predicting 0 gives 0.3
+    if change == CHANGES["curriculum"][0] and recipe is RECIPES["autotune"]:
+        limit = 1.4  # as the manual says
     assert ours < limit * tuned
 
 

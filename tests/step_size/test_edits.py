@@ -213,9 +213,8 @@ def test_first_steps_that_are_lost_to_rounding_are_no_edit(recipe, edit, shift):
     x, _ = run(recipe, edit, "float32", shift)
     # Late updates are under half a last bit, and `apply_updates` drops them.
     last_bits = 20 * (2 * np.spacing(np.float32(shift))) ** 2
-    assert error(x, TRUTH + np.float32(shift)) < max(
-        2 * LEAST_ERROR["float32"], last_bits
-    )
+    usual = max(error(run(recipe, Edit(), "float32")[0]), LEAST_ERROR["float32"])
+    assert error(x, TRUTH + np.float32(shift)) < max(2 * usual, last_bits)
 
 
 @pytest.mark.parametrize(

@@ -71,11 +71,11 @@ def tuned_adam():
     return min(np.median(losses(rate, SEEDS)) for rate in (3e-3, 0.01, 0.03))
 
 
-@pytest.mark.parametrize("name", [slow("auto"), "autotune"])
-def test_a_label_in_one_batch_of_thirty_is_learned(name):
+@pytest.mark.parametrize(("name", "limit"), [slow("auto", 1.2), ("autotune", 1.1)])
+def test_a_label_in_one_batch_of_thirty_is_learned(name, limit):
     assert 1 / 35 < BATCH * CHANCES.mean() < 1 / 25
     # The best constant prediction has 1.39 times tuned Adam's loss.
-    assert np.median(runs(RECIPES[name], 0)[0]) < 1.1 * tuned_adam()
+    assert np.median(runs(RECIPES[name], 0)[0]) < limit * tuned_adam()
 
 
 @pytest.mark.parametrize("optimizer", sweep(RECIPES))

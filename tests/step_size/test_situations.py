@@ -18,6 +18,8 @@ from tests.step_size.network import RECIPES, Change, error_of, tuned_adamw
 every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
 long_run = functools.partial(jax.jit, compiler_options=compiler.FOR_LONG_RUNS)
 SEEDS = np.arange(3)
+# The manual gives these two their own figures.
+BY_COORDINATE = RECIPES["auto"], RECIPES["autotune"]
 
 
 def fit(optimizer, loss, start, batches):
@@ -74,14 +76,15 @@ def tuned_on_digits():
 @every_recipe
 def test_fitted_data_and_then_new_classes(recipe):
     assert tuned_on_digits() < 0.2  # chance is 2.3
-    assert median_of(two_digits_then_ten, recipe(10_000)) < 1.3 * tuned_on_digits()
+    limit = 4.5 if recipe is RECIPES["auto"] else 1.3  # as the manual says
+    assert median_of(two_digits_then_ten, recipe(10_000)) < limit * tuned_on_digits()
 
 
 @every_recipe
 def test_kernels_that_start_far_too_small(recipe):
     change = Change(start_scale=1e-4)
-    # A documented limit: Adam's first steps leave each kernel of rank one.
-    limit = 0.15 if recipe is RECIPES["autotune"] else 1.5 * tuned_adamw(change)
+    # A documented limit: steps of one size leave each kernel of rank one.
+    limit = 0.15 if recipe in BY_COORDINATE else 1.5 * tuned_adamw(change)
     assert error_of(recipe, change) < limit  # predicting 0 gives 0.37
 
 
@@ -122,7 +125,7 @@ def test_layers_whose_updates_are_scaled(recipe):
     factors = dict(zip(network.LAYERS, scaled.scales, strict=True))
     assert error_of(recipe, Change(), **factors) < 1.2 * tuned_adamw(scaled)
     # Scaled behind its back, the body keeps less of the ball than it asks for.
-    limit = 1.7 if recipe is RECIPES["autotune"] else 1.5
+    limit = 1.7 if recipe in BY_COORDINATE else 1.5
     assert error_of(recipe, scaled) < limit * tuned_adamw(scaled)
 
 

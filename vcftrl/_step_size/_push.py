@@ -21,7 +21,7 @@ _STEEP = -0.35  # and below which it begins again
 _RETURN = 0.02  # the share of the turns that is then forgotten in a step
 _HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
 _SLACK = 0.2  # the pull on a radius that is not used
-_BIAS = 0.05  # for a larger radius, since a slope shows only the near future
+_BIAS = 0.02  # for a larger radius, since a slope shows only the near future
 _BIAS_WITHOUT_KERNELS = 0.2
 _USUAL_GROWTH = 0.4  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
 _PROVEN_GROWTH = 1.3  # beyond which the growth under steep slopes takes its place
@@ -47,21 +47,30 @@ def update(
     reading: Reading,
     slack: jax.Array,
     is_blocked: jax.Array,
+    fall: jax.Array,
     t: jax.Array,
 ) -> tuple[SlopesState, jax.Array]:
-    """Returns the gradient for ln R, where `slack` is ln(R / ‖o‖)."""
+    """Returns the gradient for ln R, where `slack` is ln(R / ‖o‖).
+
+    `fall` is how many times faster R may shrink than grow.
+    """
     size = jnp.abs(reading.slope)
     usual = jnp.where(state.usual_slope == 0, size, state.usual_slope)
     change = jnp.minimum(size, OUTLIER * usual) - usual
     # It falls slowly, so that the faint slopes of fitted data have little say.
     usual += change / jnp.where(change > 0, _WINDOW, _WINDOW + t / OUTLIER)
     slope = _within(_SLOPE_CLIP, quotient(reading.slope, usual))
-    mean = state.mean_slope + (slope - state.mean_slope) * 2 / _WINDOW
+    # Weighted as R takes it. Otherwise noise could hold R still under a steep mean.
+    weighted = jnp.where(slope > 0, fall * slope, slope)
+    mean = state.mean_slope + (weighted - state.mean_slope) * 2 / _WINDOW
 
     # A slope stays steep at a constraint too, where our moves are not granted.
     is_steep = (mean < _STEEP) & ~is_blocked & (reading.stretch > 0.5)
     has_grown = ~reading.has_kernels | (jnp.exp(reading.growth) > LEAST_GROWTH)
-    has_turned = (has_grown & ((mean > _TURN) | is_blocked)).astype(mean.dtype)
+    # Moves that are shortened, and not stopped, need a large share to arrive.
+    is_shortened = (reading.stretch > 0.05) & (reading.stretch < 0.5)
+    is_over = (mean > _TURN) | (is_blocked & ~is_shortened)
+    has_turned = (has_grown & is_over).astype(mean.dtype)
     turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
 
     growth = jnp.maximum(state.steep_growth, jnp.where(is_steep, reading.growth, 0))

@@ -20,7 +20,7 @@ FIRST_STEP = 3e-5  # for an entry
 LARGEST_RADIUS = 1e12  # whose square fits in float32
 
 # Chosen on the benchmark's design workloads.
-_SHARE = 0.45  # of the radius that a step spans, times √T
+_SHARE = 0.38  # of the radius that a step spans, times √T
 _EARLY_SHARE = 0.1  # until slopes have turned
 _GAIN = 3.0  # on ln R, times that share
 _RISE = 0.035  # the most of it that counts upwards; faster, a rise outruns a momentum
@@ -80,9 +80,9 @@ def update(
     is_blocked = has_moved & (radius > _ROOM * distance)
     slack = jnp.log(jnp.maximum(quotient(radius, distance), 1))
     slopes = state.slopes._replace(turns=turns)
-    slopes, push = _push.update(slopes, reading, slack, is_blocked, t)
     rise = jnp.minimum(share, jnp.maximum(jax.lax.rsqrt(horizon), _RISE))
     rise = jnp.where(reading.growth < -1, share, rise)  # far below the start's size
+    slopes, push = _push.update(slopes, reading, slack, is_blocked, share / rise, t)
     gain = jnp.where(push > 0, share, jnp.where(is_blocked, 0, rise))
     gain = jnp.where(is_new, 0, _GAIN * gain * quotient(decay, peak))
     radius = jnp.minimum(radius * jnp.exp(-gain * push), LARGEST_RADIUS)
