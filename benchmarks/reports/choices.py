@@ -70,7 +70,7 @@ def first_useful_steps() -> str:
     def column(distance: float) -> dict[str, str]:
         bowl = experiments.pseudo_huber(distance, 20)
         known = {"distance": distance, "grad_bound": bowl.grad_bound}
-        start = float(np.hypot(1, distance) - 1)
+        start = float(bowl.objective(bowl.start))  # its minimum is 0
 
         def paper(bound: object, **more: float) -> functools.partial:
             return functools.partial(bound, alpha=ALPHA, **known, **more)

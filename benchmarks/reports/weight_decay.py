@@ -20,6 +20,7 @@ from benchmarks.harness.trial import trial
 from benchmarks.harness.workload import Params
 from benchmarks.reports.markdown import table
 from benchmarks.reports.tables import LOSSES
+from benchmarks.speed.optimizers import step_of
 
 # λ = a + b / √T. Rates fall as 1/√T, so b keeps a run's whole decay the same.
 CHOICES = {"0": (0.0, 0.0), "0.1": (0.1, 0.0), "1/√T": (0.0, 1.0), "3/√T": (0.0, 3.0)}
@@ -49,11 +50,7 @@ def on_digits(build: Any, every: list[Knobs]) -> list[float]:
     @jax.jit
     def run(knobs: Knobs, seed: int) -> jax.Array:
         def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
-            params, state = carry
-            updates, state = optimizer.update(
-                jax.grad(loss)(params, rows), state, params
-            )
-            return (optax.apply_updates(params, updates), state), None
+            return step_of(optimizer)(carry, jax.grad(loss)(carry[0], rows)), None
 
         optimizer, keys = (
             build(_DIGIT_STEPS, knobs),

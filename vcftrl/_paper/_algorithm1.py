@@ -146,8 +146,9 @@ def vcftrl(
     \end{gathered}
     $$
 
-    We recommend `schedule="adaptive"`, which Theorems 2 and 27 cover. It decays only as
-    fast as squared gradients add up, and so does not stall where most are far below G.
+    We recommend `schedule="adaptive"`. It decays only as fast as squared gradients add
+    up, and so does not stall where most are far below G. With a known G and one block,
+    Theorem 2 covers it, and so does Theorem 27 for a convex and smooth loss.
 
     The offset from $x_0$ can grow exponentially, so there is no learning rate to match
     to the distance of the minimizer. $x_0$ is whatever the first update is added to:
