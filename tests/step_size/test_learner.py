@@ -77,6 +77,7 @@ def test_the_offset_stays_in_the_ball_and_reaches_its_surface(seed):
     is_held = np.isin(states.learner.rate[1:] / states.learner.rate[:-1], (1, 2))
     assert np.all((lengths < radii) | is_cut | is_held)
     assert is_cut.any()
+    assert lengths.min() > 0
 
 
 @given(seeds)
@@ -107,7 +108,9 @@ def test_the_scales_of_the_base_and_of_the_schedule_do_not_matter(seed, base, pe
 @given(seeds)
 def test_the_rate_at_most_doubles_in_a_step(seed):
     aims = targets(seed) * np.where(np.arange(STEPS) < 100, 1e-3, 1e3)[:, None]
-    rates = paths(START, aims)[1].learner.rate
+    x, states = paths(START, aims)
+    assert np.linalg.norm(x[-1] - START) > 1
+    rates = states.learner.rate
     assert 1.3 < np.max(rates[1:] / rates[:-1]) <= 2
 
 
@@ -164,7 +167,8 @@ def test_a_spike_is_clipped_to_twice_the_peak_and_counted():
     optimizer = vcftrl.autotune(seen)
     state, shown = optimizer.init(0.0), []
     for grad in (3.0, 5.0, 100.0, -100.0, 1.0):
-        state = optimizer.update(grad, state)[1]
+        update, state = optimizer.update(grad, state)
+        assert update * grad < 0
         shown.append(state.base_state)
     assert_close(shown, [3, 5, 9, -13.5, 1])  # the peak grows by half at most
     report = vcftrl.diagnostics(state)

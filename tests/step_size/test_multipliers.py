@@ -43,6 +43,7 @@ def test_each_group_gets_its_factor_and_reports_it(recipe):
     (updates, state), (plain, _) = (
         first_step(recipe(100, multipliers=each)) for each in (factors, None)
     )
+    assert all(leaf.all() for leaf in jax.tree.leaves(updates))
     plain["body"]["kernel"] /= 4
     plain["head"]["kernel"] *= 4
     assert_close(updates, plain, atol=0)
