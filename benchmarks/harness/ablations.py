@@ -25,7 +25,9 @@ _RADIUS, _PUSH = "_step_size._radius", "_step_size._push"
 CHANGES = {
     "no prior": {(_PUSH, "_PRIOR"): 0.0},
     "a prior that ignores the rise": {(_PUSH, "_PROVEN_GROWTH"): math.inf},
-    "no bias": {(_PUSH, "_BIAS"): 0.0, (_PUSH, "_BIAS_WITHOUT_KERNELS"): 0.0},
+    "no larger prior after a small start": {(_PUSH, "_LARGE_GROWTH"): 0.0},
+    "no bias without matrices": {(_PUSH, "_BIAS"): 0.0},
+    "the usual share without matrices": {(_RADIUS, "_SHARE_WITHOUT_KERNELS"): 0.4},
     "no pull on a slack radius": {(_PUSH, "_SLACK"): 0.0},
     "no hold": {(_PUSH, "_HOLD"): 0.0},
     "slopes not clipped": {(_PUSH, "_SLOPE_CLIP"): math.inf},
@@ -83,6 +85,7 @@ _NAMED = {
     *("bert-tiny", "pythia", "passes-1k", "passes-10k", "stream-1k", "stream-10k"),
     # The quickest networks whose start is too small, in a short run and in a long one.
     *("minilm-lora", "diamonds-mlp"),
+    "wine-raw",  # has no matrix
 }
 _OVER = [
     each

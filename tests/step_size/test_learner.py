@@ -63,8 +63,8 @@ def test_the_first_steps_by_hand(x64):
     # The second step is the first again, in a ball of ten such steps. The offset is
     # then two steps, which leaves a slack of ln 5. The slope has doubled, and its
     # usual size has followed by a twentieth.
-    push = -2 / 1.05 + 0.2 * np.log(5) - 0.2
-    assert_close(x, FIRST * (2 + np.exp(-3 * 0.035 * push)), atol=0)
+    push = -2 / 1.05 + 0.2 * np.log(5) - 0.3
+    assert_close(x, FIRST * (2 + np.exp(-3 * 0.03 * push)), atol=0)
 
 
 @given(seeds)

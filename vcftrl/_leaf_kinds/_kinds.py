@@ -21,7 +21,7 @@ _TABLE_LAYERS = (vocabulary("shared"), vocabulary("relative attention bias"))
 
 
 class Kind(enum.Enum):
-    """Leaves of a kind share a learned rate. Saved states depend on this order."""
+    """What a leaf is to a recipe. Saved states depend on this order."""
 
     MATRIX = 0
     EMBEDDING = 1

@@ -12,6 +12,7 @@ from vcftrl._step_size._reading import Reading
 
 OUTLIER = 10  # times a running mean
 LEAST_GROWTH = 0.003  # of the start, below which a slope is noise and a step is safe
+FIRST_STEPS = 200  # in which a first rise is over
 
 # Chosen on the benchmark's design workloads.
 _WINDOW = 20  # steps, of the means of slopes
@@ -21,11 +22,11 @@ _STEEP = -0.35  # and below which it begins again
 _RETURN = 0.02  # the share of the turns that is then forgotten in a step
 _HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
 _SLACK = 0.2  # the pull on a radius that is not used
-_BIAS = 0.02  # for a larger radius, since a slope shows only the near future
-_BIAS_WITHOUT_KERNELS = 0.2
-_USUAL_GROWTH = 0.4  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
-_PROVEN_GROWTH = 1.3  # beyond which the growth under steep slopes takes its place
-_PRIOR = 0.3  # the pull towards that
+_BIAS = 0.3  # in place of the prior, if there is no kernel
+_USUAL_GROWTH = 0.47  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
+_PROVEN_GROWTH = 1.1  # beyond which the growth under steep slopes takes its place
+_LARGE_GROWTH = 3.2  # or this, if the first rise has shown the start to be too small
+_PRIOR = 0.3  # the pull towards the expected growth
 
 
 class SlopesState(NamedTuple):
@@ -73,12 +74,14 @@ def update(
     has_turned = (has_grown & is_over).astype(mean.dtype)
     turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
 
-    growth = jnp.maximum(state.steep_growth, jnp.where(is_steep, reading.growth, 0))
+    growth = jnp.where(is_steep, reading.growth, 0)
+    was_small = (growth > _PROVEN_GROWTH) & (t < FIRST_STEPS)
+    growth = jnp.where(was_small, jnp.maximum(growth, _LARGE_GROWTH), growth)
+    growth = jnp.maximum(state.steep_growth, growth)
     expected = jnp.full_like(growth, _USUAL_GROWTH)
     expected = jnp.where(growth > _PROVEN_GROWTH, growth, expected)
     prior = _within(0.5, _PRIOR * (expected - reading.growth - slack))
-    bare = jnp.full_like(prior, _BIAS_WITHOUT_KERNELS)
-    prior = jnp.where(reading.has_kernels, prior + _BIAS, bare)
+    prior = jnp.where(reading.has_kernels, prior, jnp.full_like(prior, _BIAS))
 
     # An update that heads back already needs no smaller ball, and may have to pass x_0.
     inward = quotient(jnp.minimum(reading.outward, 0), _blocks.root(reading.offset))

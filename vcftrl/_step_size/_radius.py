@@ -20,10 +20,12 @@ FIRST_STEP = 3e-5  # for an entry
 LARGEST_RADIUS = 1e12  # whose square fits in float32
 
 # Chosen on the benchmark's design workloads.
-_SHARE = 0.38  # of the radius that a step spans, times √T
+_SHARE = 0.4  # of the radius that a step spans, times √T
+_SHARE_WITHOUT_KERNELS = 0.17
 _EARLY_SHARE = 0.1  # until slopes have turned
 _GAIN = 3.0  # on ln R, times that share
-_RISE = 0.035  # the most of it that counts upwards; faster, a rise outruns a momentum
+_RISE = 0.03  # the most of it that counts upwards; faster, a rise outruns a momentum
+_SAFE_GROWTH = -2.0  # below which a rise has no such limit
 _ROOM = 7.0  # times the offset, beyond which a larger ball is of no use
 _WINDOW_PARTS = 16  # the usual update spans about one such part of the steps so far
 _LAST_BITS = 4  # of the start, within which a move may be lost to rounding
@@ -59,8 +61,7 @@ def update(
     distance = _blocks.root(reading.offset)
     probing, has_moved = _probing(reading, t)
     turns = jnp.where(has_moved, state.slopes.turns, 0)
-    share = jnp.minimum(1 / (1 + turns), _EARLY_SHARE)
-    share = jnp.maximum(share, _SHARE * jax.lax.rsqrt(horizon))
+    share, rise = _shares(reading, turns, t, horizon)
 
     # A larger ball cannot help moves that are being turned round.
     is_followed = has_moved & (reading.stretch > -0.5)
@@ -80,8 +81,6 @@ def update(
     is_blocked = has_moved & (radius > _ROOM * distance)
     slack = jnp.log(jnp.maximum(quotient(radius, distance), 1))
     slopes = state.slopes._replace(turns=turns)
-    rise = jnp.minimum(share, jnp.maximum(jax.lax.rsqrt(horizon), _RISE))
-    rise = jnp.where(reading.growth < -1, share, rise)  # far below the start's size
     slopes, push = _push.update(slopes, reading, slack, is_blocked, share / rise, t)
     gain = jnp.where(push > 0, share, jnp.where(is_blocked, 0, rise))
     gain = jnp.where(is_new, 0, _GAIN * gain * quotient(decay, peak))
@@ -95,6 +94,20 @@ def update(
     rate = jnp.minimum(wanted / jnp.maximum(reading.stretch, 1), cap)
     new = RadiusState(jnp.where(has_moved, radius, 0), rate, length * length, slopes)
     return new, cut * quotient(rate, wanted)
+
+
+def _shares(
+    reading: Reading, turns: jax.Array, t: jax.Array, horizon: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the share of R that a step spans, and the share at which R may grow."""
+    unit = jax.lax.rsqrt(horizon)
+    late = jnp.where(reading.has_kernels, _SHARE * unit, _SHARE_WITHOUT_KERNELS * unit)
+    share = jnp.maximum(jnp.minimum(1 / (1 + turns), _EARLY_SHARE), late)
+    rise = jnp.minimum(share, jnp.maximum(unit, _RISE))
+    rise = jnp.where(reading.growth < _SAFE_GROWTH, share, rise)
+    # Long steps do lasting harm to a new network, as they do without a warm-up.
+    is_new = reading.has_kernels & (t < _push.FIRST_STEPS)
+    return jnp.where(is_new, rise, share), rise
 
 
 def _probing(reading: Reading, t: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -134,19 +134,19 @@ def test_raising_total_steps_trains_on_at_the_learned_rate():
         return jax.lax.scan(
             lambda carry, _: (step(optimizer, *carry, gradient(carry[0])), None),
             (x, state),
-            length=80,
+            length=50,
         )[0]
 
     fresh = vcftrl.auto().init(jnp.zeros(20))
-    first, state = fit(80, jnp.zeros(20), fresh)
-    again, over = fit(80, first, state)
+    first, state = fit(50, jnp.zeros(20), fresh)
+    again, over = fit(50, first, state)
     assert_equal(again, first)
     assert vcftrl.learning_rate(over) == 0
-    _, resumed = vcftrl.auto(160).update(gradient(first), state, first)
+    _, resumed = vcftrl.auto(100).update(gradient(first), state, first)
     sizes = [vcftrl.diagnostics(x).effective_step_size for x in (resumed, state)]
     assert_close(*sizes, rtol=0.3)
     longer, anew = (
         error(fit(*start)[0], truth)
-        for start in [(160, first, state), (80, first, fresh)]
+        for start in [(100, first, state), (50, first, fresh)]
     )
     assert longer < min(anew, error(first, truth) / 15)

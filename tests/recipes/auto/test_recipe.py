@@ -70,7 +70,10 @@ def test_a_bad_gradient_moves_nothing_and_leaves_no_trace(bad):
     for field in ("radius", "usual_slope", "recent_max", "mean_grad", "anchor"):
         assert_equal(optax.tree.get(after, field), optax.tree.get(before, field))
     report = vcftrl.diagnostics(before)._replace(step=STEPS + 1, skipped_steps=1)
-    assert_equal(vcftrl.diagnostics(after), report)
+    # The distance was foreseen from the last move, and has now been measured.
+    seen = vcftrl.diagnostics(after)
+    assert_close(seen.distance, report.distance, rtol=1e-6, atol=0)
+    assert_equal(seen._replace(distance=report.distance), report)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
