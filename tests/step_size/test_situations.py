@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_wine
 
 import vcftrl
 from tests import compiler
@@ -86,6 +86,55 @@ def test_kernels_that_start_far_too_small(recipe):
     # A documented limit: steps of one size leave each kernel of rank one.
     limit = 0.15 if recipe in BY_COORDINATE else 1.5 * tuned_adamw(change)
     assert error_of(recipe, change) < limit  # predicting 0 gives 0.37
+
+
+def large_targets(optimizer, seed):
+    """Returns the held-out error of a ReLU network, on targets of size 1,000."""
+    rng = np.random.default_rng(0)
+    inputs = np.float32(rng.normal(size=(2**14, 8)))
+    targets = 1000 * np.sin(inputs @ np.float32(rng.normal(size=(8, 4))) / 2).sum(1)
+
+    def loss(params, rows):
+        x = jnp.asarray(inputs)[rows]
+        for layer in params.values():
+            outputs = x @ layer["kernel"] + layer["bias"]
+            x = jax.nn.relu(outputs)
+        return jnp.mean((outputs[:, 0] - jnp.asarray(targets)[rows]) ** 2)
+
+    shapes = {"Dense_0": (8, 32), "Dense_1": (32, 32), "head": (32, 1)}
+    start = network.layers(jax.random.key(seed), shapes)
+    batches = rng.integers(2048, 2**14, size=(600, 64))
+    return loss(fit(optimizer, loss, start, batches)[0], np.arange(2048))
+
+
+@functools.cache
+def tuned_on_large_targets():
+    return best_of_adamw(large_targets, 600, (0.01, 0.03, 0.1, 0.3, 1.0))
+
+
+@every_recipe
+def test_targets_that_are_far_larger_than_the_start(recipe):
+    assert median_of(large_targets, recipe(600)) < tuned_on_large_targets()
+
+
+def raw_features(optimizer, seed):
+    """Returns the training loss of a linear model, on features from 0.1 to 1,700."""
+    inputs, labels = load_wine(return_X_y=True)
+
+    def loss(params, rows):
+        logits = jnp.float32(inputs)[rows] @ params["kernel"] + params["bias"]
+        targets = jnp.asarray(labels)[rows]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, targets).mean()
+
+    start = {"kernel": jnp.zeros((13, 3)), "bias": jnp.zeros(3)}
+    batches = jax.random.randint(jax.random.key(seed), (3000, 32), 0, len(labels))
+    return loss(fit(optimizer, loss, start, batches)[0], np.arange(len(labels)))
+
+
+def test_a_linear_model_on_raw_features():
+    tuned = best_of_adamw(raw_features, 3000, (0.003, 0.01, 0.03, 0.1))
+    assert median_of(raw_features, RECIPES["auto"](3000)) < tuned < 0.1
+    assert median_of(raw_features, RECIPES["autotune"](3000)) < 1.35 * tuned
 
 
 def transitions(fill, optimizer, seed):
