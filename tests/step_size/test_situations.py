@@ -47,6 +47,33 @@ def median_of(final_loss, optimizer):
     )
 
 
+def relu_network(params, x):
+    for layer in params.values():
+        outputs = x @ layer["kernel"] + layer["bias"]
+        x = jax.nn.relu(outputs)
+    return outputs
+
+
+def digits_by_heart(optimizer, seed):
+    """Returns the test loss after fifty passes over 1,200 digits."""
+    images, labels = map(jnp.asarray, load_digits(return_X_y=True))
+
+    def loss(params, rows):
+        logits = relu_network(params, images[rows] / 16)
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows])
+        return losses.mean()
+
+    shapes = {"Dense_0": (64, 64), "head": (64, 10)}
+    start = network.layers(jax.random.key(seed), shapes)
+    batches = jax.random.randint(jax.random.key(seed + 100), (2000, 32), 0, 1200)
+    return loss(fit(optimizer, loss, start, batches)[0], np.arange(1200, 1797))
+
+
+def test_data_that_can_be_fitted_is_not_taken_for_a_small_start():
+    tuned = best_of_adamw(digits_by_heart, 2000, (1e-3, 3e-3, 0.01, 0.03))
+    assert median_of(digits_by_heart, RECIPES["auto_kron"](2000)) < 1.3 * tuned < 0.5
+
+
 def two_digits_then_ten(optimizer, seed):
     images, labels = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
@@ -95,10 +122,7 @@ def large_targets(optimizer, seed):
     targets = 1000 * np.sin(inputs @ np.float32(rng.normal(size=(8, 4))) / 2).sum(1)
 
     def loss(params, rows):
-        x = jnp.asarray(inputs)[rows]
-        for layer in params.values():
-            outputs = x @ layer["kernel"] + layer["bias"]
-            x = jax.nn.relu(outputs)
+        outputs = relu_network(params, jnp.asarray(inputs)[rows])
         return jnp.mean((outputs[:, 0] - jnp.asarray(targets)[rows]) ** 2)
 
     shapes = {"Dense_0": (8, 32), "Dense_1": (32, 32), "head": (32, 1)}

@@ -24,8 +24,9 @@ _HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
 _SLACK = 0.2  # the pull on a radius that is not used
 _BIAS = 0.3  # in place of the prior, if there is no kernel
 _USUAL_GROWTH = 0.47  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
-_PROVEN_GROWTH = 1.1  # beyond which the growth under steep slopes takes its place
-_LARGE_GROWTH = 3.2  # or this, if the first rise has shown the start to be too small
+_PROVEN_GROWTH = 1.1  # in the first rise, which shows that the start was too small
+_LARGE_GROWTH = 3.2  # the least to expect then
+_FEW_TURNS = 2.0  # within which a rise is unbroken
 _PRIOR = 0.3  # the pull towards the expected growth
 
 
@@ -34,7 +35,7 @@ class SlopesState(NamedTuple):
 
     usual_slope: jax.Array  # a running mean of |s|
     mean_slope: jax.Array  # and of s over that
-    steep_growth: jax.Array  # the kernels' largest while that mean was steep
+    steep_growth: jax.Array  # the kernels' largest in the first rise
     turns: jax.Array  # steps in which it has not called for a larger radius
 
 
@@ -74,12 +75,12 @@ def update(
     has_turned = (has_grown & is_over).astype(mean.dtype)
     turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
 
-    growth = jnp.where(is_steep, reading.growth, 0)
-    was_small = (growth > _PROVEN_GROWTH) & (t < FIRST_STEPS)
-    growth = jnp.where(was_small, jnp.maximum(growth, _LARGE_GROWTH), growth)
+    # Once slopes have levelled off, growth may only be fitting the data more sharply.
+    is_first_rise = is_steep & (turns < _FEW_TURNS) & (t < FIRST_STEPS)
+    growth = jnp.where(is_first_rise, reading.growth, 0)
     growth = jnp.maximum(state.steep_growth, growth)
-    expected = jnp.full_like(growth, _USUAL_GROWTH)
-    expected = jnp.where(growth > _PROVEN_GROWTH, growth, expected)
+    large = jnp.maximum(growth, _LARGE_GROWTH)
+    expected = jnp.where(growth > _PROVEN_GROWTH, large, _USUAL_GROWTH)
     prior = _within(0.5, _PRIOR * (expected - reading.growth - slack))
     prior = jnp.where(reading.has_kernels, prior, jnp.full_like(prior, _BIAS))
 
