@@ -13,6 +13,8 @@ STEPS = 400
 START = {"embedding": jnp.full((3, 2), 0.5), "bias": jnp.full(4, 30.0)}
 # Here the rise leaves the start far behind.
 SMALL = START | {"embedding": jnp.full((3, 2), -0.01)}
+# A matrix that starts at 0 counts as none.
+ZERO = START | {"embedding": jnp.zeros((3, 2))}
 NOISE = np.random.default_rng(0).normal(size=(STEPS, 2)).astype(np.float32)
 NOISE[250:] += 40  # the problem moves, which starts a second rise
 
@@ -37,7 +39,7 @@ def test_no_change_gives_the_recipe_and_every_change_matters():
     one = jax.jit(lambda values, start: offsets(family, Knobs(switches=values), start))
 
     def run(values):
-        return [one(values, start) for start in (START, SMALL)]
+        return [one(values, start) for start in (START, SMALL, ZERO)]
 
     plain = run(np.float32(ablations.switches({})))
     expected = offsets(recipes.AUTOTUNE.family, Knobs())

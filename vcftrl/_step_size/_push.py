@@ -80,7 +80,8 @@ def update(
     growth = jnp.where(is_first_rise, reading.growth, 0)
     growth = jnp.maximum(state.steep_growth, growth)
     large = jnp.maximum(growth, _LARGE_GROWTH)
-    expected = jnp.where(growth > _PROVEN_GROWTH, large, _USUAL_GROWTH)
+    expected = jnp.full_like(growth, _USUAL_GROWTH)
+    expected = jnp.where(growth > _PROVEN_GROWTH, large, expected)
     prior = _within(0.5, _PRIOR * (expected - reading.growth - slack))
     prior = jnp.where(reading.has_kernels, prior, jnp.full_like(prior, _BIAS))
 
