@@ -24,15 +24,15 @@ _RADIUS, _PUSH = "_step_size._radius", "_step_size._push"
 # Each row's values for constants of the package.
 CHANGES = {
     "no prior": {(_PUSH, "_PRIOR"): 0.0},
-    "a prior that ignores the rise": {(_PUSH, "_PROVEN_GROWTH"): math.inf},
-    "no larger prior after a small start": {(_PUSH, "_LARGE_GROWTH"): 0.0},
-    "no bias without matrices": {(_PUSH, "_BIAS"): 0.0},
-    "the usual share without matrices": {(_RADIUS, "_SHARE_WITHOUT_KERNELS"): 0.4},
+    "no rule for a small start": {(_PUSH, "_PROVEN_GROWTH"): math.inf},
+    "that rule without its floor of 3.2": {(_PUSH, "_LARGE_GROWTH"): 0.0},
+    "p = 0 without kernels": {(_PUSH, "_BIAS"): 0.0},
+    "the usual share without kernels": {(_RADIUS, "_SHARE_WITHOUT_KERNELS"): 0.4},
     "no pull on a slack radius": {(_PUSH, "_SLACK"): 0.0},
     "no hold": {(_PUSH, "_HOLD"): 0.0},
     "slopes not clipped": {(_PUSH, "_SLOPE_CLIP"): math.inf},
-    "no second rise": {(_PUSH, "_RETURN"): 0.0},
-    "no early share": {(_RADIUS, "_EARLY_SHARE"): 0.0},
+    "turns never fade": {(_PUSH, "_RETURN"): 0.0},
+    "no larger share at first": {(_RADIUS, "_EARLY_SHARE"): 0.0},
     "no limit on the rise": {(_RADIUS, "_RISE"): 1.0},
 }
 _NAMES = sorted({name for change in CHANGES.values() for name in change})
