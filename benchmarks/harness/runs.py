@@ -85,7 +85,8 @@ class Runs:
         """The knobs with which seed 0 has been run at full length."""
         full = family.name, self.workload.setting, 0
         keys = (k for k in self._keys() if (k.family, k.setting, k.seed) == full)
-        return [key.knobs for key in keys if self._has(key, [family])]
+        # A report reads our older runs too, so a refresh must make each of them again.
+        return [key.knobs for key in keys if family.is_ours or self._has(key, [family])]
 
     def fact(
         self, name: Key | str, measure: Callable[[], Any], of: Iterable[Family] = ()

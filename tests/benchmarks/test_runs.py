@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.harness import commits, plan, runs
 from benchmarks.harness.method import Family, Knobs, Method
+from benchmarks.harness.protocol import Protocol
 from benchmarks.harness.runs import NotRunError, Runs
 from benchmarks.reports import saved, stale
 from tests.benchmarks.toy import SGD, TOY
@@ -93,6 +94,22 @@ def test_our_runs_outlive_a_change_until_they_are_refreshed(tmp_path, commit):
     assert read() == (first, {first, second})
     assert read(refreshes=True) == (second, {second})
     assert commits.is_outdated("0" * 7)
+
+
+def test_a_refresh_leaves_no_older_run_in_a_grid(tmp_path, commit, monkeypatch):
+    def tuned(best, **options):
+        def train(_, __, knobs, *___):
+            return {"validation": knobs.rate / best + best / knobs.rate}
+
+        monkeypatch.setattr(runs, "train", train)
+        store = Runs(TOY, tmp_path, **options)
+        return Protocol(store).knobs(Method("tuned", OURS)).rate, store.commits_read
+
+    first = commit("vcftrl/learner.py", "1")
+    assert tuned(100.0, may_train=True) == (100.0, {first})
+    second = commit("vcftrl/learner.py", "2")
+    tuned(0.1, may_train=True, refreshes=True)
+    assert tuned(0.1) == (0.1, {second})
 
 
 def test_uncommitted_code_saves_no_run_of_ours_and_loses_none(tmp_path, commit):
