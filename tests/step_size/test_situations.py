@@ -74,7 +74,8 @@ def test_data_that_can_be_fitted_is_not_taken_for_a_small_start():
     assert median_of(digits_by_heart, RECIPES["auto_kron"](2000)) < 1.3 * tuned < 0.5
 
 
-def two_digits_then_ten(optimizer, seed):
+def two_digits_then_ten(optimizer, seed, fresh=None):
+    """Any `fresh` optimizer takes over when the new digits appear."""
     images, labels = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
     order = rng.permutation(len(labels))
@@ -92,6 +93,9 @@ def two_digits_then_ten(optimizer, seed):
 
     shapes = {"Dense_0": (64, 32), "Dense_1": (32, 32), "head": (32, 10)}
     start = network.layers(jax.random.key(seed), shapes)
+    if fresh is not None:
+        start = fit(optimizer, loss, start, early)[0]
+        optimizer, batches = fresh, batches[len(early) :]
     return loss(fit(optimizer, loss, start, batches)[0], np.arange(1400, 1797))
 
 
@@ -105,6 +109,12 @@ def test_fitted_data_and_then_new_classes(recipe):
     assert tuned_on_digits() < 0.2  # chance is 2.3
     limit = 4.5 if recipe is RECIPES["auto"] else 1.3  # as the manual says
     assert median_of(two_digits_then_ten, recipe(10_000)) < limit * tuned_on_digits()
+
+
+@every_recipe
+def test_a_new_state_learns_new_classes_on_every_seed(recipe):
+    run = functools.partial(two_digits_then_ten, recipe(10_000), fresh=recipe(2000))
+    assert np.max(long_run(jax.vmap(run))(np.arange(21))) < 3 * tuned_on_digits()
 
 
 @every_recipe
