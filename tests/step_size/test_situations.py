@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits, load_wine
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_equal, step, sweep
+from tests.optimizers import assert_equal, slow, step, sweep
 from tests.step_size import network
 from tests.step_size.network import RECIPES, Change, error_of, tuned_adamw
 
@@ -47,22 +47,23 @@ def median_of(final_loss, optimizer):
     )
 
 
-def relu_network(params, x):
+def outputs_of(params, x, activation=jax.nn.relu):
     for layer in params.values():
         outputs = x @ layer["kernel"] + layer["bias"]
-        x = jax.nn.relu(outputs)
+        x = activation(outputs)
     return outputs
+
+
+def cross_entropy(inputs, labels, activation, params, rows):
+    logits = outputs_of(params, jnp.float32(inputs)[rows], activation)
+    targets = jnp.asarray(labels)[rows]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, targets).mean()
 
 
 def digits_by_heart(optimizer, seed):
     """Returns the test loss after fifty passes over 1,200 digits."""
-    images, labels = map(jnp.asarray, load_digits(return_X_y=True))
-
-    def loss(params, rows):
-        logits = relu_network(params, images[rows] / 16)
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows])
-        return losses.mean()
-
+    images, labels = load_digits(return_X_y=True)
+    loss = functools.partial(cross_entropy, images / 16, labels, jax.nn.relu)
     shapes = {"Dense_0": (64, 64), "head": (64, 10)}
     start = network.layers(jax.random.key(seed), shapes)
     batches = jax.random.randint(jax.random.key(seed + 100), (2000, 32), 0, 1200)
@@ -74,47 +75,66 @@ def test_data_that_can_be_fitted_is_not_taken_for_a_small_start():
     assert median_of(digits_by_heart, RECIPES["auto_kron"](2000)) < 1.3 * tuned < 0.5
 
 
-def two_digits_then_ten(optimizer, seed, fresh=None):
-    """Any `fresh` optimizer takes over when the new digits appear."""
+def two_digits_then_ten(optimizer, seed, steps=10_000):
+    """Returns the test loss, if eight of the digits appear in the last fifth alone."""
     images, labels = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
     order = rng.permutation(len(labels))
     images, labels = np.float32(images[order] / 16), labels[order]
-    early = rng.choice(np.flatnonzero(labels[:1400] < 2), (8000, 16))
-    batches = np.concatenate([early, rng.integers(1400, size=(2000, 16))])
-
-    def loss(params, rows):
-        x = jnp.asarray(images)[rows]
-        for layer in params.values():
-            logits = x @ layer["kernel"] + layer["bias"]
-            x = jnp.tanh(logits)
-        targets = jnp.asarray(labels)[rows]
-        return optax.softmax_cross_entropy_with_integer_labels(logits, targets).mean()
-
+    early = rng.choice(np.flatnonzero(labels[:1400] < 2), (4 * steps // 5, 16))
+    batches = np.concatenate([early, rng.integers(1400, size=(steps // 5, 16))])
+    loss = functools.partial(cross_entropy, images, labels, jnp.tanh)
     shapes = {"Dense_0": (64, 32), "Dense_1": (32, 32), "head": (32, 10)}
     start = network.layers(jax.random.key(seed), shapes)
-    if fresh is not None:
-        start = fit(optimizer, loss, start, early)[0]
-        optimizer, batches = fresh, batches[len(early) :]
     return loss(fit(optimizer, loss, start, batches)[0], np.arange(1400, 1797))
 
 
 @functools.cache
-def tuned_on_digits():
-    return best_of_adamw(two_digits_then_ten, 10_000, (1e-3, 3e-3, 0.01, 0.03))
+def tuned_on_digits(steps):
+    run = functools.partial(two_digits_then_ten, steps=steps)
+    return best_of_adamw(run, steps, (1e-3, 3e-3, 0.01, 0.03))
 
 
 @every_recipe
-def test_fitted_data_and_then_new_classes(recipe):
-    assert tuned_on_digits() < 0.2  # chance is 2.3
-    limit = 4.5 if recipe is RECIPES["auto"] else 1.3  # as the manual says
-    assert median_of(two_digits_then_ten, recipe(10_000)) < limit * tuned_on_digits()
+@pytest.mark.parametrize(
+    ("steps", "seeds", "limit"), [(10_000, 21, 1.3), slow(50_000, 7, 3.0)]
+)
+def test_fitted_data_and_then_new_classes(recipe, steps, seeds, limit):
+    assert tuned_on_digits(steps) < 0.2  # chance is 2.3
+    run = functools.partial(two_digits_then_ten, recipe(steps), steps=steps)
+    ratios = long_run(jax.vmap(run))(np.arange(seeds)) / tuned_on_digits(steps)
+    limit = 3.0 if recipe is RECIPES["auto"] else limit  # as the manual says
+    assert np.median(ratios) < limit
+    assert ratios.max() < 2 * limit
+
+
+def lost_targets(optimizer, seed):
+    """Returns the held-out error, if 30 batches near the end have targets of 0."""
+    rng = np.random.default_rng(0)
+    inputs = np.float32(rng.normal(size=(2**15, 8)))
+    targets = np.sin(inputs @ rng.normal(size=(8, 4)) / 2).sum(1)
+    targets = np.float32(targets + 0.1 * rng.normal(size=len(inputs)))
+
+    def loss(params, batch):
+        rows, is_lost = batch
+        outputs = outputs_of(params, jnp.asarray(inputs)[rows], jnp.tanh)[:, 0]
+        return jnp.mean((outputs - ~is_lost * jnp.asarray(targets)[rows]) ** 2)
+
+    shapes = {"Dense_0": (8, 32), "Dense_1": (32, 16), "head": (16, 1)}
+    start = network.layers(jax.random.key(seed), shapes)
+    is_lost = np.isin(np.arange(5000), np.arange(4900, 4930))
+    batches = rng.integers(2048, 2**15, size=(5000, 16)), is_lost
+    return loss(fit(optimizer, loss, start, batches)[0], (np.arange(2048), np.False_))
+
+
+@functools.cache
+def tuned_on_lost_targets():
+    return best_of_adamw(lost_targets, 5000, (1e-3, 3e-3, 0.01, 0.03))
 
 
 @every_recipe
-def test_a_new_state_learns_new_classes_on_every_seed(recipe):
-    run = functools.partial(two_digits_then_ten, recipe(10_000), fresh=recipe(2000))
-    assert np.max(long_run(jax.vmap(run))(np.arange(21))) < 3 * tuned_on_digits()
+def test_a_brief_run_of_bad_batches_is_not_taken_for_a_new_task(recipe):
+    assert median_of(lost_targets, recipe(5000)) < tuned_on_lost_targets()
 
 
 @every_recipe
@@ -132,7 +152,7 @@ def large_targets(optimizer, seed):
     targets = 1000 * np.sin(inputs @ np.float32(rng.normal(size=(8, 4))) / 2).sum(1)
 
     def loss(params, rows):
-        outputs = relu_network(params, jnp.asarray(inputs)[rows])
+        outputs = outputs_of(params, jnp.asarray(inputs)[rows])
         return jnp.mean((outputs[:, 0] - jnp.asarray(targets)[rows]) ** 2)
 
     shapes = {"Dense_0": (8, 32), "Dense_1": (32, 32), "head": (32, 1)}

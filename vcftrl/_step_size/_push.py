@@ -20,6 +20,7 @@ _SLOPE_CLIP = 2.0  # times the usual slope
 _TURN = -0.2  # the mean slope, over the usual one, from which the rise is over
 _STEEP = -0.35  # and below which it begins again
 _RETURN = 0.02  # the share of the turns that is then forgotten in a step
+_SHOCK = 1.5  # the mean slope above which the problem has changed
 _HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
 _SLACK = 0.2  # the pull on a radius that is not used
 _BIAS = 0.3  # in place of the prior, if there is no kernel
@@ -37,11 +38,12 @@ class SlopesState(NamedTuple):
     mean_slope: jax.Array  # and of s over that
     steep_growth: jax.Array  # the kernels' largest in the first rise
     turns: jax.Array  # steps in which it has not called for a larger radius
+    shock_step: jax.Array  # the latest with a shock, or 0
 
 
 def init(zero: jax.Array) -> SlopesState:
     """Returns the state at the start of a rise."""
-    return SlopesState(zero, zero - 1, zero, zero)
+    return SlopesState(zero, zero - 1, zero, zero, zero)
 
 
 def update(
@@ -60,7 +62,8 @@ def update(
     usual = jnp.where(state.usual_slope == 0, size, state.usual_slope)
     change = jnp.minimum(size, OUTLIER * usual) - usual
     # It falls slowly, so that the faint slopes of fitted data have little say.
-    usual += change / jnp.where(change > 0, _WINDOW, _WINDOW + t / OUTLIER)
+    slow_window = _WINDOW + (t - state.shock_step) / OUTLIER
+    usual += change / jnp.where(change > 0, _WINDOW, slow_window)
     slope = _within(_SLOPE_CLIP, quotient(reading.slope, usual))
     # Weighted as R takes it. Otherwise noise could hold R still under a steep mean.
     weighted = jnp.where(slope > 0, fall * slope, slope)
@@ -74,6 +77,12 @@ def update(
     is_over = (mean > _TURN) | (is_blocked & ~is_shortened)
     has_turned = (has_grown & is_over).astype(mean.dtype)
     turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
+
+    # What was learned of the old problem would keep the rate low on the new one.
+    # Some turns stay, or a brief run of bad batches would bring ruinous steps.
+    is_shock = (mean > _SHOCK * fall) & (t > FIRST_STEPS)
+    turns = jnp.where(is_shock, jnp.minimum(turns, FIRST_STEPS), turns)
+    shock_step = jnp.where(is_shock, t, state.shock_step)
 
     # Once slopes have levelled off, growth may only be fitting the data more sharply.
     is_first_rise = is_steep & (turns < _FEW_TURNS) & (t < FIRST_STEPS)
@@ -89,7 +98,7 @@ def update(
     inward = quotient(jnp.minimum(reading.outward, 0), _blocks.root(reading.offset))
     held = _HOLD * quotient(inward * inward, reading.update)
     push = slope - held * jnp.maximum(slope, 0) + _SLACK * slack - prior
-    new = SlopesState(usual, mean, growth, turns)
+    new = SlopesState(usual, mean, growth, turns, shock_step)
     return optax.tree.where(size > 0, new, state), jnp.where(size > 0, push, 0)
 
 
