@@ -134,7 +134,11 @@ def tuned_on_lost_targets():
 
 @every_recipe
 def test_a_brief_run_of_bad_batches_is_not_taken_for_a_new_task(recipe):
-    assert median_of(lost_targets, recipe(5000)) < tuned_on_lost_targets()
+    run = functools.partial(lost_targets, recipe(5000))
+    ratios = long_run(jax.vmap(run))(network.SEEDS) / tuned_on_lost_targets()
+    assert np.median(ratios) < 1
+    # Only some seeds meet a shock.
+    assert ratios.max() < (1.5 if recipe in BY_COORDINATE else 0.5)
 
 
 @every_recipe
