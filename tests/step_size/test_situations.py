@@ -75,7 +75,7 @@ def test_data_that_can_be_fitted_is_not_taken_for_a_small_start():
     assert median_of(digits_by_heart, RECIPES["auto_kron"](2000)) < 1.3 * tuned < 0.5
 
 
-def two_digits_then_ten(optimizer, seed, steps=10_000):
+def two_digits_then_ten(optimizer, seed, steps):
     """Returns the test loss, if eight of the digits appear in the last fifth alone."""
     images, labels = load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
@@ -180,9 +180,7 @@ def raw_features(optimizer, seed):
     inputs, labels = load_wine(return_X_y=True)
 
     def loss(params, rows):
-        logits = jnp.float32(inputs)[rows] @ params["kernel"] + params["bias"]
-        targets = jnp.asarray(labels)[rows]
-        return optax.softmax_cross_entropy_with_integer_labels(logits, targets).mean()
+        return cross_entropy(inputs, labels, jax.nn.identity, {"only": params}, rows)
 
     start = {"kernel": jnp.zeros((13, 3)), "bias": jnp.zeros(3)}
     batches = jax.random.randint(jax.random.key(seed), (3000, 32), 0, len(labels))
