@@ -7,7 +7,7 @@ from pathlib import Path
 
 # JAX reads these once, when it starts. TEST_PLATFORM may be cuda, rocm or tpu.
 os.environ["JAX_PLATFORMS"] = os.environ.setdefault("TEST_PLATFORM", "cpu")
-os.environ["JAX_NUM_CPU_DEVICES"] = "8"
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "8")
 if os.environ["TEST_PLATFORM"] != "cpu":
     os.environ["JAX_PLATFORMS"] += ",cpu"  # for callbacks
     os.environ["DEFAULT_COMPILER"] = "1"
@@ -55,8 +55,16 @@ def pytest_report_header():
 
 
 def pytest_runtest_setup(item):
-    if os.environ["TEST_PLATFORM"] != "cpu" and item.get_closest_marker("cpu_only"):
+    has_cpus = jax.default_backend() == "cpu" and jax.device_count() == 8
+    if item.get_closest_marker("cpu_only") and not has_cpus:
         pytest.skip("needs eight CPU devices, or reads the CPU compiler's output")
+
+
+def pytest_runtest_logreport(report):
+    """An accelerator's run may be stopped before pytest's own summary."""
+    is_worker = "PYTEST_XDIST_WORKER" in os.environ
+    if report.failed and os.environ["TEST_PLATFORM"] != "cpu" and not is_worker:
+        print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", flush=True)
 
 
 def pytest_sessionfinish():

@@ -3,7 +3,7 @@
     python -m benchmarks.accelerator [PART ...] [--size full|toy] [--out FOLDER]
 
 It installs and downloads nothing. Each part keeps a JSON file up to date, row by row.
-The exit status is 1 if a check failed or a part crashed; the other parts still run.
+The exit status is 1 if a row failed or a part crashed; all the rest still runs.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from benchmarks.harness.runs import RESULTS
 from benchmarks.harness.training import CACHE
 from benchmarks.reports.markdown import records
 
-PARTS = "soundness", "steps", "seeds", "training"
+PARTS = "soundness", "training", "steps", "seeds"  # the most valuable first
 
 
 def run(part: str, size: str, folder: Path) -> bool:

@@ -1,15 +1,12 @@
-"""Compiles programs side by side, and times them one at a time."""
+"""Times work on the wall's clock."""
 
-import os
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-Name = TypeVar("Name")
 Row = dict[str, Any]
 
 
@@ -27,30 +24,7 @@ def timed(work: Callable[[], Any]) -> Timed:
     return Timed(value, time.perf_counter() - began)
 
 
-def together(jobs: Mapping[Name, Callable[[], Any]]) -> dict[Name, Timed]:
-    """Runs compilations on a thread for every two cores, the last one first.
-
-    One after another, a GPU's would take longer than all the measurements.
-    """
-    with ThreadPoolExecutor(max((os.cpu_count() or 1) // 2, 1)) as pool:
-        futures = {name: pool.submit(timed, jobs[name]) for name in reversed([*jobs])}
-    return {name: futures[name].result() for name in jobs}
-
-
-def compiled(lowerings: Mapping[Name, Callable[[], Any]]) -> dict[Name, Timed]:
-    """Returns each program, with the seconds of its tracing and compilation."""
-    lowered = {}
-    for name, lower in lowerings.items():
-        jax.clear_caches()  # or a recipe would reuse another's traces
-        lowered[name] = timed(lower)
-    done = together({name: each.value.compile for name, each in lowered.items()})
-    return {
-        name: Timed(program, seconds + lowered[name].seconds)
-        for name, (program, seconds) in done.items()
-    }
-
-
-def milliseconds(work: Callable[[], Any], rounds: int, calls: int = 1) -> Row:
-    """The median and the range for one of the `calls` that `work` makes."""
-    times = [1e3 * timed(work).seconds / calls for _ in range(rounds)]
-    return {"ms": float(np.median(times)), "least": min(times), "most": max(times)}
+def milliseconds(seconds: list[float]) -> Row:
+    """The median and the range of several rounds."""
+    times = 1e3 * np.array(seconds)
+    return {"ms": np.median(times), "least": times.min(), "most": times.max()}

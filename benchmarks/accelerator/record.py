@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 
+from benchmarks.accelerator.jobs import THREADS
+
 _PACKAGES = re.compile(r"jax(lib|[-_]cuda.*)?|libtpu|optax|flax|orbax.checkpoint|numpy")
 
 
@@ -29,6 +31,7 @@ def machine() -> dict[str, Any]:
         "devices": jax.device_count(),
         "backend": f"{device.platform}, {device.client.platform_version}",
         "cores": os.cpu_count(),
+        "compilations at once": THREADS,
         "python": platform.python_version(),
         "versions": {
             k: v for k, v in installed.items() if _PACKAGES.fullmatch(k or "")

@@ -1,13 +1,14 @@
 """Whole runs of many seeds: under `jit(vmap(scan))`, and in the package's runner."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks.accelerator import clock
+from benchmarks.accelerator import clock, jobs
 from benchmarks.accelerator.clock import Row
 from benchmarks.accelerator.sizes import Sizes
 from benchmarks.speed.optimizers import ON_MANY_SEEDS, OPTIMIZERS
@@ -16,6 +17,13 @@ from benchmarks.speed.runner import runner
 from vcftrl.experiments import pseudo_huber
 
 _IN_THE_RUNNER = "SGD", "Adam", "vcftrl"
+
+
+def _rows(run: Callable[[], Any], first_call: Future, rounds: int) -> Iterator[Row]:
+    ends, seconds = first_call.result()
+    times = clock.milliseconds([clock.timed(run).seconds for _ in range(rounds)])
+    is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(ends))
+    yield times | {"first call beside others, s": seconds, "passed": is_finite}
 
 
 def measure(sizes: Sizes) -> Iterator[Row]:
@@ -32,13 +40,7 @@ def measure(sizes: Sizes) -> Iterator[Row]:
             runs["runner", seeds, name] = runner(
                 problem, OPTIMIZERS[name](), steps, seeds
             )
-    for (loop, seeds, name), (ends, seconds) in clock.together(runs).items():
-        row = {
-            "loop": loop,
-            "seeds": seeds,
-            "optimizer": name,
-            "first call, s": seconds,
-        }
-        times = clock.milliseconds(runs[loop, seeds, name], sizes.rounds)
-        is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(ends))
-        yield row | times | {"passed": is_finite}
+    timed = {key: functools.partial(clock.timed, run) for key, run in runs.items()}
+    for key, first_call in jobs.together(timed).items():
+        label = dict(zip(("loop", "seeds", "optimizer"), key, strict=True))
+        yield from jobs.guarded(label, _rows(runs[key], first_call, sizes.rounds))

@@ -4,6 +4,7 @@ import functools
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import optax
 import orbax.checkpoint as ocp
 
 import vcftrl
-from benchmarks.accelerator import clock
+from benchmarks.accelerator import jobs
 from benchmarks.accelerator.clock import Row
 from benchmarks.accelerator.sizes import Sizes
 from benchmarks.speed.optimizers import step_of
@@ -163,10 +164,15 @@ def half_precision_and_resuming(name: str, side: int) -> list[Row]:
     ]
 
 
+def _rows(check: Future) -> Iterator[Row]:
+    yield from check.result()
+
+
 def measure(sizes: Sizes) -> Iterator[Row]:
     """Nothing is timed, so the checks run side by side."""
-    checks = [against_float64, whitening]
-    checks += [functools.partial(half_precision_and_resuming, n) for n in _OPTIMIZERS]
-    jobs = {check: functools.partial(check, sizes.side) for check in checks}
-    for rows, _ in clock.together(jobs).values():
-        yield from rows
+    checks = {"vcftrl against float64": against_float64, "factors": whitening}
+    for name in _OPTIMIZERS:
+        checks[name] = functools.partial(half_precision_and_resuming, name)
+    work = {name: functools.partial(each, sizes.side) for name, each in checks.items()}
+    for name, check in jobs.together(work).items():
+        yield from jobs.guarded({"check": name}, _rows(check))

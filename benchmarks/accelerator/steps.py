@@ -2,19 +2,20 @@
 
 import functools
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.accelerator import clock
+from benchmarks.accelerator import clock, jobs
 from benchmarks.accelerator.clock import Row
 from benchmarks.accelerator.sizes import Sizes
 from benchmarks.speed.optimizers import ON_TRANSFORMERS, OPTIMIZERS, start_of, step_of
 from benchmarks.speed.steps import transformer
 
-# Even, and whole turns of `auto_kron`'s factors. Two rounds pass its dear first steps.
+# Whole turns of `auto_kron`'s factors. Two rounds pass its dear first steps.
 _CALLS, _WARM_UP_ROUNDS = 16, 2
 
 
@@ -39,38 +40,44 @@ def lowerings(sizes: Sizes) -> dict[tuple[str, int, str], Any]:
     return {key: functools.partial(lower, *key) for key in keys}
 
 
-def _measure(start: Any, step: Any, gradients: list[Any], rounds: int) -> Row:
-    carry = start(gradients[0])
+@functools.partial(jax.jit, donate_argnums=0)
+def _negated(grads: list[jax.Array]) -> list[jax.Array]:
+    return [-leaf for leaf in grads]
+
+
+def _rows(start: Future, step: Future, drawn: Any, rounds: int) -> Iterator[Row]:
+    """All steps read one buffer, since a new address makes a GPU record its graph."""
+    (program, compiling), grads = step.result(), [jnp.array(leaf) for leaf in drawn]
+    carry, seconds = start.result().value(grads), []
 
     def advance() -> Any:
         nonlocal carry
-        for grads in gradients * (_CALLS // len(gradients)):
-            carry = step(carry, grads)
+        for _ in range(_CALLS):
+            carry = program(carry, grads)
         return carry
 
-    for _ in range(_WARM_UP_ROUNDS):
-        jax.block_until_ready(advance())
-    times, memory = clock.milliseconds(advance, rounds, _CALLS), step.memory_analysis()
+    for _ in range(_WARM_UP_ROUNDS + rounds):
+        # Changing signs keep every optimizer in its ordinary range.
+        grads = jax.block_until_ready(_negated(grads))
+        seconds.append(clock.timed(advance).seconds / _CALLS)
     # A device's own peak cannot be reset, so this is what XLA allots for the step.
+    memory = program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes
     peak = held - memory.alias_size_in_bytes + memory.temp_size_in_bytes
-    is_finite = all(jnp.isfinite(leaf).all() for leaf in carry[0])
-    return times | {"peak MB": peak / 1e6, "passed": is_finite}
+    yield clock.milliseconds(seconds[_WARM_UP_ROUNDS:]) | {
+        "peak MB": peak / 1e6,
+        jobs.SHARED_COMPILE: compiling,
+        "passed": all(jnp.isfinite(leaf).all() for leaf in carry[0]),
+    }
 
 
 def measure(sizes: Sizes) -> Iterator[Row]:
     """Only one optimizer's state is on the device at a time."""
-    programs, rng = clock.compiled(lowerings(sizes)), np.random.default_rng(0)
+    programs, rng = jobs.compiled(lowerings(sizes)), np.random.default_rng(0)
     for width in sizes.widths:
         shapes = transformer(width, sizes.layers, sizes.vocabulary)
-        grads = [rng.standard_normal(shape, np.float32) for shape in shapes]
-        # Alternating signs keep every optimizer in its ordinary range.
-        gradients = jax.device_put([grads, [-leaf for leaf in grads]])
+        drawn = jax.device_put([rng.standard_normal(s, np.float32) for s in shapes])
         for name in ON_TRANSFORMERS:
             start, step = (programs[name, width, each] for each in ("start", "step"))
-            figures = _measure(start.value, step.value, gradients, sizes.rounds)
-            yield {
-                "width": width,
-                "optimizer": name,
-                "compile, s": step.seconds,
-            } | figures
+            rows = _rows(start, step, drawn, sizes.rounds)
+            yield from jobs.guarded({"width": width, "optimizer": name}, rows)

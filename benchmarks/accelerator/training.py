@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from benchmarks.accelerator import clock
+from benchmarks.accelerator import clock, jobs
 from benchmarks.accelerator.clock import Row
 from benchmarks.accelerator.sizes import Sizes
 from benchmarks.harness import recipes, rivals
@@ -94,14 +94,15 @@ def _train(step: Any, carry: Any, drawn: list[jax.Array], knobs: Knobs) -> Any:
 
 def measure(sizes: Sizes) -> Iterator[Row]:
     """Every run has the same first weights and batches. Losses are in nats a byte."""
-    programs, (seen, unseen) = clock.compiled(lowerings(sizes)), texts()
+    programs, (seen, unseen) = jobs.compiled(lowerings(sizes)), texts()
     drawn = jax.device_put(list(batches(seen, sizes.training_steps, sizes)))
     held_out = batches(unseen, sizes.held_out_batches, sizes)
+    init, batch_loss = (programs[name].result().value for name in ("init", "loss"))
 
     def loss(params: Any) -> float:
-        return float(np.mean([programs["loss"].value(params, b) for b in held_out]))
+        return float(np.mean([batch_loss(params, batch) for batch in held_out]))
 
-    first = programs["init"].value()
+    first = init()
     untrained = loss(first)
     yield {
         "optimizer": "none",
@@ -109,16 +110,21 @@ def measure(sizes: Sizes) -> Iterator[Row]:
         "parameters": int(optax.tree.size(first)),
         "bytes of text": len(seen),
     }
+
+    def rows(family: Family, knobs: Knobs) -> Iterator[Row]:
+        start = programs[family, "start"].result().value
+        step, compiling = programs[family, "step"].result()
+        jax.block_until_ready(_train(step, start(first), drawn[:2], knobs))
+        carry = jax.block_until_ready(start(first))
+        end, seconds = clock.timed(functools.partial(_train, step, carry, drawn, knobs))
+        final = loss(end)
+        row = {"held-out loss": final, "seconds": seconds}
+        # A rival may diverge at a rate that is too high.
+        verdict = {"passed": final < untrained} if family.is_ours else {}
+        yield row | {jobs.SHARED_COMPILE: compiling} | verdict
+
     for family, runs in _RUNS.items():
-        start, step = programs[family, "start"].value, programs[family, "step"]
-        jax.block_until_ready(_train(step.value, start(first), drawn[:2], Knobs()))
         for knobs in runs:
-            carry = jax.block_until_ready(start(first))
-            run = clock.timed(
-                functools.partial(_train, step.value, carry, drawn, knobs)
-            )
-            row = {"optimizer": family.name, "held-out loss": loss(run.value)}
-            row |= {"seconds": run.seconds, "compile, s": step.seconds}
-            # A rival may diverge at a rate that is too high.
-            ours = {"passed": row["held-out loss"] < untrained}
-            yield row | (ours if family.is_ours else {"rate": knobs.rate})
+            rate = {} if family.is_ours else {"rate": knobs.rate}
+            label = {"optimizer": family.name} | rate
+            yield from jobs.guarded(label, rows(family, knobs))

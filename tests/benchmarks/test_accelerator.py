@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import optax
 import pytest
 
-from benchmarks.accelerator import soundness
+from benchmarks.accelerator import seeds, soundness, steps, training
 from benchmarks.accelerator.__main__ import PARTS, main
 from benchmarks.accelerator.sizes import SIZES
 from benchmarks.gpu_counts import hlo
-from benchmarks.speed.optimizers import ON_MANY_SEEDS, ON_TRANSFORMERS
+from benchmarks.harness.method import Family, Knobs
+from benchmarks.speed.optimizers import ON_MANY_SEEDS, ON_TRANSFORMERS, OPTIMIZERS
 from benchmarks.workloads.flax_models import LanguageModel
 from tests.pages import ROOT
 
@@ -36,10 +37,10 @@ def test_every_part_runs_on_a_bare_machine(tmp_path, monkeypatch):
         assert part["card"] == jax.devices()[0].device_kind
         assert part["versions"]["jax"] == jax.__version__
 
-    steps = {row["optimizer"]: row for row in found["steps"]["rows"]}
-    assert tuple(steps) == ON_TRANSFORMERS
+    timed = {row["optimizer"]: row for row in found["steps"]["rows"]}
+    assert tuple(timed) == ON_TRANSFORMERS
     # Adam holds 872 + 4,096 + 128 + 16 parameters, their gradient and two moments.
-    assert steps["Adam"]["peak MB"] == pytest.approx(4 * 4 * 5112 / 1e6, rel=0.1)
+    assert timed["Adam"]["peak MB"] == pytest.approx(4 * 4 * 5112 / 1e6, rel=0.1)
     assert len(found["seeds"]["rows"]) == len(ON_MANY_SEEDS) + 3
     untrained, *runs = (row["held-out loss"] for row in found["training"]["rows"])
     assert len(set(runs)) == 7
@@ -70,15 +71,71 @@ def test_a_failure_or_a_crash_is_saved_and_stops_no_other_part(tmp_path, monkeyp
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
     with pytest.raises(SystemExit, match="1"):
         main(["steps", "soundness", "--size", "toy", "--out", str(tmp_path)])
-    steps, checks = (
+    timed, checks = (
         json.loads((tmp_path / f"{p}.json").read_text()) for p in ("steps", "soundness")
     )
-    assert (steps["status"], steps["rows"]) == ("crashed with MemoryError", [{"ms": 1}])
+    assert (timed["status"], timed["rows"]) == ("crashed with MemoryError", [{"ms": 1}])
     assert checks["status"] == "failed"
     failed = [row["check"] for row in checks["rows"] if not row["passed"]]
     assert [name.split(":")[0] for name in failed] == [
         *("vcftrl, polynomial", "vcftrl, adaptive", "factors", "still")
     ]
+
+
+def broken(*_):
+    raise FloatingPointError
+
+
+BROKEN = optax.GradientTransformation(lambda _: (), broken)
+
+
+@pytest.mark.parametrize(
+    ("part", "tables", "count"),
+    [
+        (steps, {"ON_TRANSFORMERS": ("broken", "SGD")}, 2),
+        (seeds, {"ON_MANY_SEEDS": ("broken", "SGD"), "_IN_THE_RUNNER": ()}, 2),
+        (soundness, {"against_float64": broken, "_OPTIMIZERS": {}}, 4),
+        (
+            training,
+            {
+                "_RUNS": {
+                    Family("broken", lambda *_: BROKEN): [Knobs()],
+                    Family("SGD", lambda *_: optax.sgd(0.1)): [Knobs()],
+                }
+            },
+            3,
+        ),
+    ],
+    ids=["steps", "seeds", "soundness", "training"],
+)
+def test_a_job_that_raises_costs_only_its_own_row(part, tables, count, monkeypatch):
+    monkeypatch.setitem(OPTIMIZERS, "broken", lambda: BROKEN)
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests share them
+    for name, value in tables.items():
+        monkeypatch.setattr(part, name, value)
+    rows = list(part.measure(SIZES["toy"]))
+    (failed,) = (row for row in rows if not row.get("passed", True))
+    assert failed["error"] == "FloatingPointError"
+    assert len(rows) == count
+    assert rows[-1] is not failed
+
+
+def test_every_timed_step_reads_the_same_buffer(monkeypatch):
+    monkeypatch.setattr(steps, "ON_TRANSFORMERS", ("SGD",))
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    call, addresses, signs = jax.stages.Compiled.__call__, set(), set()
+
+    def watched(program, *arguments):
+        if len(arguments) == 2:
+            first = arguments[1][0]
+            addresses.add(first.unsafe_buffer_pointer())
+            signs.add(bool(first[0, 0] > 0))
+        return call(program, *arguments)
+
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", watched)
+    (row,) = steps.measure(SIZES["toy"])
+    assert row["passed"]
+    assert (len(addresses), len(signs)) == (1, 2)
 
 
 PROGRAM = """
