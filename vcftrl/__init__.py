@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from vcftrl import regularizers, schedules
-from vcftrl._compat import _module_paths
+from vcftrl._compat import _class_paths
 from vcftrl._compat._upgrade import upgrade_state
 from vcftrl._directions._kron import scale_by_kron
 from vcftrl._leaf_kinds._choice import matrix_axes
@@ -27,7 +27,7 @@ from vcftrl._wrappers._diagnostics import (
 if TYPE_CHECKING:
     from vcftrl import experiments, theory
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Diagnostics",
@@ -52,7 +52,7 @@ __all__ = [
     "vcftrl",
 ]
 
-_module_paths.register()
+_class_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

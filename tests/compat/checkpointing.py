@@ -1,9 +1,9 @@
 """A short run of every optimizer that can be saved halfway and resumed.
 
-    python -m tests.compat.checkpointing save FOLDER
-    python -m tests.compat.checkpointing resume FOLDER
+    python -m tests.compat.checkpointing FOLDER
 
-Both write where the run ends to FOLDER, as `saved.json` and `resumed.json`.
+That resumes what `save` wrote there. The two write where the run ends, as `saved.json`
+and `resumed.json`.
 """
 
 import json
@@ -31,13 +31,13 @@ def fresh(name):
 
 
 @jax.jit(static_argnums=0)
-def advance(name, snapshot, first_step):
-    def body(carry, t):
+def advance(name, snapshot, first_step, steps):
+    def body(t, carry):
         grads = jax.tree.map(lambda x: x - 2 + jnp.sin(t + 3 * x), carry[0])
-        return step(OPTIMIZERS[name], *carry, grads), None
+        return step(OPTIMIZERS[name], *carry, grads)
 
     carry = snapshot["params"], snapshot["state"]
-    (params, state), _ = jax.lax.scan(body, carry, first_step + jnp.arange(10.0))
+    params, state = jax.lax.fori_loop(first_step, first_step + steps, body, carry)
     return {"params": params, "state": state}
 
 
@@ -48,7 +48,7 @@ def restore(folder, names):
 
 def finish(name, snapshot):
     """Returns what a user can observe after the second half of the run."""
-    snapshot = advance(name, snapshot, 10)
+    snapshot = advance(name, snapshot, 10, 10)
     seen = {"params": snapshot["params"]}
     seen["diagnostics"] = vcftrl.diagnostics(snapshot["state"])._asdict()
     if name == "averaged":
@@ -62,7 +62,7 @@ def write_endings(path, snapshots):
 
 
 def save(folder):
-    snapshots = {name: advance(name, fresh(name), 0) for name in OPTIMIZERS}
+    snapshots = {name: advance(name, fresh(name), 0, 10) for name in OPTIMIZERS}
     with ocp.StandardCheckpointer() as saver:
         saver.save(folder / "orbax", snapshots)
     (folder / "orbax" / "commit_success.txt").write_text("")  # it names the folder
@@ -74,4 +74,4 @@ def resume(folder):
 
 
 if __name__ == "__main__":
-    {"save": save, "resume": resume}[sys.argv[1]](Path(sys.argv[2]).resolve())
+    resume(Path(sys.argv[1]).resolve())

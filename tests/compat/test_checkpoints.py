@@ -3,19 +3,19 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
-import optax
 import pytest
+from numpy.linalg import norm
 
 import vcftrl
 from tests.compat import checkpointing, upgrading
+from tests.compat.archives import FORMATS, TODAY, released
+from tests.compat.upgrading import vector
 from tests.optimizers import assert_close, every_optimizer
 from tests.pages import ROOT
 
-FORMATS = sorted((Path(__file__).parent / "saved_states").glob("format-*"))
 RECIPES = {"auto", "auto-no-horizon", "autotune", "auto_muon", "auto_kron"}
 
 
@@ -25,43 +25,53 @@ def endings(path):
 
 def test_a_new_process_continues_bit_for_bit(tmp_path):
     checkpointing.save(tmp_path)
-    command = [sys.executable, "-m", checkpointing.__name__, "resume", tmp_path]
+    command = [sys.executable, "-m", checkpointing.__name__, tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, timeout=300)
     assert endings(tmp_path / "resumed.json") == endings(tmp_path / "saved.json")
 
 
-def assert_heads_the_same_way(halfway, *endings):
-    """These were saved while their rates rose, which today's learner does faster."""
-    ends = (jax.tree.map(np.array, x["params"], is_leaf=is_list) for x in endings)
-    new, old = (optax.tree.sub(end, halfway) for end in ends)
-    assert 1 < optax.tree.norm(new) / optax.tree.norm(old) < 100
-    for name in halfway:
-        assert optax.cosine_similarity(new[name].ravel(), old[name].ravel()) > 0.95
+def assert_goes_on(name, saved, then):
+    """Today's rate rises faster than the old one did, so the two runs part."""
+    start, halfway = checkpointing.fresh(name), vector(saved["params"])
+    before, after = halfway - vector(start["params"]), vector(then["params"]) - halfway
+
+    # The old run's steps were growing, so its next lay between the two halves' means.
+    move = vector(checkpointing.advance(name, saved, 10, 1)["params"]) - halfway
+    assert norm(before) / 10 < norm(move) < norm(after) / 10
+
+    ending = checkpointing.finish(name, saved)
+    report, end = ending["diagnostics"], vector(ending["params"])
+    assert report["step"] == then["diagnostics"]["step"] == 20
+    assert report["distance"] == pytest.approx(norm(before + end - halfway), rel=1e-3)
+    assert (end - halfway) @ after > 0.95 * norm(end - halfway) * norm(after)
+
+    resumed, unbroken = (
+        vector(checkpointing.advance(name, snapshot, t, 2048 - t)["params"])
+        for snapshot, t in ((saved, 10), (start, 0))
+    )
+    assert norm(resumed - unbroken) < 0.02 * norm(halfway - unbroken)
 
 
-def is_list(node):
-    return isinstance(node, list)
-
-
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_released_states_still_open(folder):
-    expected = endings(folder / "saved.json")
-    for name, saved in upgrading.load_orbax(folder / "orbax").items():
-        like = checkpointing.fresh(name)["state"]
-        saved["state"] = vcftrl.upgrade_state(saved["state"], like, saved["params"])
-        ending = checkpointing.finish(name, saved)
-        if name in RECIPES and folder != FORMATS[-1]:  # saved by an earlier learner
-            steps = [x["diagnostics"]["step"] for x in (ending, expected[name])]
-            assert steps == [20, 20]
-            assert_heads_the_same_way(saved["params"], ending, expected[name])
+@pytest.mark.parametrize("release", FORMATS)
+def test_released_states_still_open(release):
+    expected = endings(released(f"{release}/saved.json"))
+    snapshots = upgrading.load_orbax(released(f"{release}/orbax"))
+    assert set(snapshots) == set(expected)
+    for name, saved in snapshots.items():
+        saved = vcftrl.upgrade_state(saved, checkpointing.fresh(name), saved["params"])
+        if name in RECIPES and release != TODAY:
+            assert_goes_on(name, saved, expected[name])
         else:
+            ending = checkpointing.finish(name, saved)
+            if name in RECIPES:
+                expected[name]["diagnostics"]["grad_bound"] = np.inf  # auto had a G
             assert_close(ending, expected[name], rtol=1e-4)
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_states_whose_layout_stands_need_no_upgrade(folder):
-    changed = set() if folder == FORMATS[-1] else RECIPES
-    saved = upgrading.load_orbax(folder / "orbax")
+@pytest.mark.parametrize("release", FORMATS)
+def test_states_whose_layout_stands_need_no_upgrade(release):
+    changed = set() if release == TODAY else RECIPES
+    saved = upgrading.load_orbax(released(f"{release}/orbax"))
     for name in saved.keys() - changed:
         fresh = checkpointing.fresh(name)
         assert addresses(saved[name]) == addresses(fresh)
@@ -73,7 +83,9 @@ def addresses(tree):
 
 
 def test_every_optimizer_has_a_released_state():
-    assert set(endings(FORMATS[-1] / "saved.json")) == set(checkpointing.OPTIMIZERS)
+    assert set(endings(released(f"{TODAY}/saved.json"))) == set(
+        checkpointing.OPTIMIZERS
+    )
 
 
 @every_optimizer

@@ -1,7 +1,6 @@
 """`vcftrl.upgrade_state`, on states that earlier releases saved."""
 
 import json
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import vcftrl
+from tests.compat.archives import TODAY, released
 from tests.compat.upgrading import (
     AROUND_AUTO,
     HALF,
@@ -25,40 +25,72 @@ from tests.compat.upgrading import (
     fresh,
     gradient,
     observe,
+    vector,
 )
 from tests.optimizers import assert_close, assert_equal, at
 from tests.packages import need
 
-FOLDERS = sorted((Path(__file__).parent / "saved_states").glob("format-*/a*"))
+# The folders of runs, each with the optimizers that it holds.
+RUNS = {
+    "format-1/auto": AROUND_AUTO.keys(),
+    "format-2/auto": AROUND_AUTO.keys(),
+    "format-3/all": OPTIMIZERS.keys() - KRON,
+    "format-4/all": OPTIMIZERS.keys() - KRON,
+    "format-4/auto_kron": KRON.keys(),
+    f"{TODAY}/all": OPTIMIZERS.keys(),
+}
 
 
-def names_in(folder):
-    whole = OPTIMIZERS.keys() - (KRON if folder in FOLDERS[:4] else ())
-    return set({"auto": AROUND_AUTO, "auto_kron": KRON, "all": whole}[folder.name])
+def loaded(run, way="pickle"):
+    return LOADERS[way](released(f"{run}/{way}"))
+
+
+def recorded(run, name):
+    return json.loads(released(f"{run}/{name}.json").read_text())
 
 
 def unpickled(name):
-    return LOADERS["pickle"](FOLDERS[0] / "pickle")[name]
+    return loaded("format-1/auto")[name]
 
 
 def upgraded(saved, like):
     return vcftrl.upgrade_state(saved["state"], like, saved["params"])
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.parent.name)
+def rms(difference):
+    return np.sqrt(np.mean(difference**2))
+
+
+def assert_reaches_its_end(name, snapshot, ending):
+    """A recipe's trajectory is not promised, but it must not start again or stray."""
+    half, steps = vector(snapshot["params"]), ending.get("steps", HALF)
+    soon = vector(advance(name, snapshot, HALF, steps)["params"])
+    assert rms(soon - half) > 0.3 * rms(vector(ending["end"][0]) - half)
+
+    end = advance(name, snapshot, HALF, HALF)
+    assert vcftrl.diagnostics(end["state"]).step == 2 * HALF
+    unbroken = vector(advance(name, fresh(name), 0, 2 * HALF)["params"])
+    # The gradient's noise moves the minimizer by up to 1.
+    assert rms(vector(end["params"]) - unbroken) < 0.25 * rms(half - unbroken) + 1
+
+
+@pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("way", LOADERS)
-def test_the_run_continues(folder, way):
-    endings = json.loads((folder / "endings.json").read_text())
-    snapshots = LOADERS[way](folder / way)
-    assert set(snapshots) == set(endings) >= names_in(folder)
+def test_the_run_continues(run, way):
+    endings, snapshots = recorded(run, "endings"), loaded(run, way)
+    assert set(snapshots) == set(endings) == set(RUNS[run])
     for name, saved in snapshots.items():
         snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
         half, end = endings[name]["half"], endings[name]["end"]
-        assert half[1]["distance"] > (1 if folder in FOLDERS[:3] else 1e-3)
-        assert_close(observe(snapshot), half)
-        if not is_recipe(snapshot):  # whose trajectory is not promised
+        # The learner of format 4 had not gone far by then.
+        assert half[1]["distance"] > (1e-3 if run.startswith("format-4") else 1)
+        if is_recipe(snapshot):
+            half[1]["grad_bound"] = np.inf  # `auto` had a G
+            assert_reaches_its_end(name, snapshot, endings[name])
+        else:
             later = advance(name, snapshot, HALF, endings[name].get("steps", HALF))
             assert_close(observe(later), end, rtol=1e-4)
+        assert_close(observe(snapshot), half)
 
 
 def is_recipe(snapshot):
@@ -66,16 +98,16 @@ def is_recipe(snapshot):
 
 
 def saved_in_format_3(name):
-    return LOADERS["pickle"](FOLDERS[2] / "pickle")[name]
+    return loaded("format-3/all")[name]
 
 
 RECIPES = [name for name in OPTIMIZERS if is_recipe(fresh(name))]
 OTHERS = [name for name in OPTIMIZERS if name not in RECIPES]
 
 
-def assert_goes_on_as_it_did(name, snapshot, folder=FOLDERS[2]):
+def assert_goes_on_as_it_did(name, snapshot, run="format-3/all"):
     """The next update is the old release's, but for one step's change of rate."""
-    then = json.loads((folder / "next_updates.json").read_text())[name]
+    then = recorded(run, "next_updates")[name]
     params, state = snapshot["params"], snapshot["state"]
     updates, after = jax.jit(OPTIMIZERS[name].update)(
         gradient(params, HALF), state, params
@@ -92,36 +124,45 @@ def assert_goes_on_as_it_did(name, snapshot, folder=FOLDERS[2]):
 
 
 @pytest.mark.parametrize(
-    ("folder", "name"),
+    ("run", "name"),
     [
-        pytest.param(folder, name, id=f"{folder.parent.name}-{name}")
-        for folder in FOLDERS[2:5]
+        (run, name)
+        for run in ("format-3/all", "format-4/all", "format-4/auto_kron")
         for name in RECIPES
-        if name in names_in(folder)
+        if name in RUNS[run]
     ],
 )
-def test_a_recipe_keeps_its_direction_its_start_and_its_rate(folder, name):
-    saved = LOADERS["pickle"](folder / "pickle")[name]
+def test_a_recipe_keeps_its_direction_its_start_and_its_rate(run, name):
+    saved = loaded(run)[name]
     snapshot = vcftrl.upgrade_state(saved, fresh(name), saved["params"])
-    assert_goes_on_as_it_did(name, snapshot, folder)
-    assert_close(*(vcftrl.learning_rates(x["state"]) for x in (snapshot, saved)))
+    assert_goes_on_as_it_did(name, snapshot, run)
     later = advance(name, snapshot, HALF, 1)
     starts = jax.tree.leaves_with_path(optax.tree.get(later["state"], "anchor"))
     first = dict(jax.tree.leaves_with_path(fresh(name)["params"]))
     assert_close([x for _, x in starts], [first[path] for path, _ in starts], atol=1e-4)
 
 
+@pytest.mark.parametrize("run", ["format-3/all", "format-4/all"])
+def test_each_kind_of_leaf_reports_the_rate_that_it_had(run):
+    saved = loaded(run)["boxed-autotune"]
+    old = saved["state"]
+    rates = vcftrl.learning_rates(upgraded(saved, fresh("boxed-autotune")["state"]))
+    for kind, name in enumerate(["matrices", "embeddings", "heads", "vectors"]):
+        last = old.gauges.last_rates[old.gauges.kinds == kind].max(initial=0)
+        assert_close(rates[name], old.last_factor * last, atol=0)
+
+
 @pytest.mark.parametrize("name", KRON)
 def test_moments_and_factors_are_kept(name):
-    saved = LOADERS["pickle"](FOLDERS[4] / "pickle")[name]
+    saved = loaded("format-4/auto_kron")[name]
     state = upgraded(saved, fresh(name)["state"])
     assert_equal(state.base_state[0], saved["state"].base_state)
 
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_optimizers_need_no_upgrade(name):
-    ending = json.loads((FOLDERS[2] / "endings.json").read_text())[name]
-    containers = LOADERS["flax"](FOLDERS[2] / "flax")[name]
+    ending = recorded("format-3/all", "endings")[name]
+    containers = loaded("format-3/all", "flax")[name]
     restored = serialization.from_state_dict(fresh(name), containers)
     for snapshot in (saved_in_format_3(name), restored):
         later = advance(name, snapshot, HALF, ending["steps"])
@@ -170,19 +211,36 @@ def test_orbax_does_not_restore_an_old_choice_of_axes_as_todays(tmp_path):
 
 
 def test_pickled_diagnostics_open():
-    reports = LOADERS["pickle"](FOLDERS[2] / "diagnostics")
-    for name, ending in json.loads((FOLDERS[2] / "endings.json").read_text()).items():
+    reports = LOADERS["pickle"](released("format-3/all/diagnostics"))
+    for name, ending in recorded("format-3/all", "endings").items():
         assert type(reports[name]) is vcftrl.Diagnostics
         assert_close(reports[name]._asdict(), ending["half"][1])
 
 
-def test_an_old_state_can_be_read_but_not_stepped():
-    params, state = unpickled("bare").values()
-    assert vcftrl.diagnostics(state).step == HALF
+@pytest.mark.parametrize("run", [run for run in RUNS if not run.startswith(TODAY)])
+def test_an_old_state_is_not_read_or_stepped(run):
+    name = min(RUNS[run] & {"wrapped", "auto_kron"})
+    params, state = loaded(run)[name].values()
     with pytest.raises(TypeError, match="upgrade_state"):
-        OPTIMIZERS["bare"].update(params, state, params)
-    with pytest.raises(TypeError, match="upgrade_state"):
-        vcftrl.learning_rate(state)
+        OPTIMIZERS[name].update(params, state, params)
+    for read in (vcftrl.diagnostics, vcftrl.learning_rate, vcftrl.learning_rates):
+        with pytest.raises(TypeError, match="upgrade_state"):
+            read(state)
+
+
+def test_the_state_of_a_later_release_is_refused():
+    saved = fresh("auto")
+    saved["state"] = saved["state"]._replace(format_for_upgrade_state=np.int32(99))
+    with pytest.raises(ValueError, match="in format 99, but this release"):
+        upgraded(saved, fresh("auto")["state"])
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_an_upgraded_state_can_be_donated(run):
+    name = min(RUNS[run] & {"bare", "auto_kron"})
+    state = upgraded(loaded(run)[name], fresh(name)["state"])
+    buffers = [leaf.unsafe_buffer_pointer() for leaf in jax.tree.leaves(state)]
+    assert len(set(buffers)) == len(buffers)
 
 
 def test_a_batch_of_old_states():
@@ -240,15 +298,23 @@ def test_no_saved_array_is_dropped_in_silence():
     like = (fresh("bare")["state"],)
     with pytest.raises(ValueError, match="array at 1, for which like has no place"):
         vcftrl.upgrade_state((state, jnp.ones(2)), like, params)
+    with pytest.raises(ValueError, match="lists 29 arrays, but no release"):
+        vcftrl.upgrade_state(jax.tree.leaves(state)[1:], like, params)
+    lacking = optax.tree.set(state, phase=None)  # which no conversion reads
+    with pytest.raises(ValueError, match="nothing at 0/learners/ftrl/phase"):
+        vcftrl.upgrade_state((lacking,), like, params)
     with pytest.raises(TypeError, match="msgpack_restore"):
         vcftrl.upgrade_state(b"", like, params)
 
 
-@pytest.mark.parametrize("name", AROUND_AUTO)
-def test_a_list_of_leaves_and_an_abstract_target(name):
-    saved, like = unpickled(name), fresh(name)["state"]
-    expected = upgraded(saved, like)
-    assert_equal(upgraded(saved, jax.eval_shape(lambda: like)), expected)
-    for state in (saved["state"], expected):
-        flat = saved | {"state": jax.tree.leaves(state)}
-        assert_equal(upgraded(flat, like), expected)
+@pytest.mark.parametrize("run", RUNS)
+def test_a_list_of_leaves_and_an_abstract_target(run):
+    snapshots = loaded(run)
+    for name in sorted(RUNS[run] & {*AROUND_AUTO, *MISSORTED, *KRON}):
+        saved, like = snapshots[name], fresh(name)["state"]
+        expected = upgraded(saved, like)
+        abstract = jax.eval_shape(lambda like=like: like)
+        assert_equal(upgraded(saved, abstract), expected)
+        for state in (saved["state"], expected):
+            flat = saved | {"state": jax.tree.leaves(state)}
+            assert_equal(upgraded(flat, like), expected)

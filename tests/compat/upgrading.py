@@ -1,15 +1,11 @@
 """Runs that are saved once the step size has grown, in three ways.
 
-    python -m tests.compat.upgrading FOLDER [NAME ...]
-
-It writes the halfway states, their pickled diagnostics, the next updates, and where the
-runs end.
+`save` writes the halfway states, their pickled diagnostics, the next updates, and where
+the runs end.
 """
 
 import json
 import pickle
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -98,19 +94,25 @@ def gradient(params, t):
     return jax.tree.map(lambda x: x - 20 + jnp.sin(t), params)
 
 
-@jax.jit(static_argnums=(0, 3))
+@jax.jit(static_argnums=0)
 def advance(name, snapshot, first_step, steps):
-    def body(carry, t):
-        return step(OPTIMIZERS[name], *carry, gradient(carry[0], t)), None
+    def body(t, carry):
+        return step(OPTIMIZERS[name], *carry, gradient(carry[0], t))
 
     carry = snapshot["params"], snapshot["state"]
-    (params, state), _ = jax.lax.scan(body, carry, first_step + jnp.arange(steps))
+    params, state = jax.lax.fori_loop(first_step, first_step + steps, body, carry)
     return {"params": params, "state": state}
 
 
 def observe(snapshot):
     report = vcftrl.diagnostics(snapshot["state"])._asdict()
     return jax.tree.map(lambda x: x.tolist(), [snapshot["params"], report])
+
+
+def vector(params):
+    """Joins the leaves, which JSON has as nested lists."""
+    leaves = jax.tree.leaves(params, is_leaf=lambda node: type(node) is list)
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
 
 
 def write_next_updates(folder, snapshots):
@@ -139,8 +141,8 @@ LOADERS = {
 }
 
 
-def save(folder, names):
-    snapshots = {name: advance(name, fresh(name), 0, HALF) for name in names}
+def save(folder):
+    snapshots = {name: advance(name, fresh(name), 0, HALF) for name in OPTIMIZERS}
     folder.mkdir(parents=True)
     with ocp.StandardCheckpointer() as saver:
         saver.save(folder / "orbax", snapshots)
@@ -159,7 +161,3 @@ def save(folder, names):
         for name, half in snapshots.items()
     }
     (folder / "endings.json").write_text(json.dumps(endings) + "\n")
-
-
-if __name__ == "__main__":
-    save(Path(sys.argv[1]).resolve(), sys.argv[2:] or OPTIMIZERS)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vcftrl._compat import _format_1, _format_3, _format_4, _resumed, _saved_choice
+from vcftrl._compat import _saved_choice
+from vcftrl._compat._format import Address, Values, address_of, flattened, keys
+from vcftrl._compat._tables import FORMATS, format_of
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
-from vcftrl._recipes._auto import StateOfAuto
-from vcftrl._step_size._state import AutotuneState
+from vcftrl._step_size._state import FORMAT, AutotuneState
 
-# The keys down to a leaf as text, which is all that the ways of saving have in common.
-Address: TypeAlias = tuple[str, ...]
+_ADVICE = (
+    "Pass the optimizer state alone, and build the optimizer and the parameters as "
+    "they were built then."
+)
 
 
 def upgrade_state(
@@ -39,7 +42,8 @@ def upgrade_state(
         params: The parameters that were saved with it. No conversion so far reads them.
 
     Raises:
-        ValueError: If an array is missing, left over or of another shape.
+        ValueError: If an array is missing, left over or of another shape, or if a later
+            release saved the state.
 
     Examples:
         >>> import pickle, jax.numpy as jnp, vcftrl
@@ -55,36 +59,12 @@ def upgrade_state(
             "saved is still bytes. Decode it with pickle.loads or "
             "flax.serialization.msgpack_restore."
         )
-    saved = _with_keys(saved, like)
-    unread = {_address(path): x for path, x in jax.tree.leaves_with_path(saved)}
-
-    def read(prefix: Any, template: Tree) -> Tree:
-        return jax.tree.map_with_path(
-            lambda path, leaf: _take(unread, _address(prefix + path), leaf), template
-        )
+    is_flat = type(saved) is list and jax.tree_util.all_leaves(saved)
+    unread = _addressed(saved, like) if is_flat else flattened(saved)
 
     def restore(path: Any, node: Any) -> Any:
-        if not _is_recipe(node):
-            return read(path, node)
-        here = _address(path)
-        if _saved_choice.is_auto_muon(node):
-            fields: Any = ("kinds",), ("base_state", "0", "samples")
-            if here + fields[0] not in unread:
-                fields = ("gauges", "kinds"), ("base_state", "samples")
-            node = _saved_choice.fitted(node, *(unread.get(here + f) for f in fields))
-        if (*here, "ceiling") in unread:
-            old = read(path, _in_format_1(node))
-        elif (*here, "path", "watch", "mode") in unread:
-            old = read(path, _in_format_3(node))
-        elif (*here, "gauges", "risen_offsets") in unread:
-            old = read(path, _in_format_4(node))
-        else:
-            return read(path, node)
-        state = _resumed.for_each_run(type(old).upgraded, unbox(node).count)(old)
-        # Buffers of their own, so that the state can be donated.
-        arrays = map(jnp.copy, jax.tree.leaves(state))
-        leaves, structure = jax.tree.flatten(node)
-        return jax.tree.unflatten(structure, map(_placed, arrays, leaves))
+        read = _read_recipe if _is_recipe(node) else _read
+        return read(unread, address_of(path), node)
 
     state = jax.tree.map_with_path(restore, like, is_leaf=_is_recipe)
     if unread:
@@ -99,45 +79,97 @@ def _is_recipe(node: Any) -> bool:
     return isinstance(node, AutotuneState)
 
 
-def _in_format_4(fresh: AutotuneState) -> Any:
-    return _format_4.layout(unbox(fresh))
+def _read_recipe(unread: dict[Address, Any], at: Address, fresh: Any) -> Any:
+    """Takes a recipe's arrays out of `unread`, and converts them if they are old."""
+    own = {key[len(at) :]: x for key, x in unread.items() if key[: len(at)] == at}
+    number = format_of(_stored_number(own), fresh)
+    table = FORMATS[number]
+    fresh = _saved_choice.fitted(table, fresh, own) or fresh  # or reading says why not
+    if number == FORMAT:
+        return _read(unread, at, fresh)
+    trees = table.trees(unbox(fresh))
+    old = {place: _read(unread, at + keys(place), x) for place, x in trees.items()}
+    for place in table.places():
+        if place not in trees:
+            # By way of the host, since the trees may now be on other devices.
+            old[place] = jnp.asarray(np.asarray(_take(unread, at + keys(place))))
+    convert = functools.partial(_converted, number)
+    for _ in np.shape(unbox(fresh).count):
+        convert = jax.vmap(convert)
+    new: dict[Address, Any] = {}
+    for place, tree in convert(old).items():
+        new |= flattened(tree, at + keys(place))
+    # Buffers of their own, so that the state can be donated.
+    return jax.tree.map(jnp.copy, _read(new, at, fresh))
 
 
-def _in_format_3(fresh: AutotuneState) -> Any:
-    return _format_3.layout(unbox(fresh))
-
-
-def _in_format_1(fresh: AutotuneState) -> Any:
-    """Only `auto` was there, so any other recipe is read as it was first saved."""
-    if not isinstance(fresh, StateOfAuto):
-        return _in_format_3(fresh)
-    return _format_1.layout(unbox(fresh))
-
-
-def _address(path: Any) -> Address:
-    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
-    while keys and keys[-1] == "value":  # Flax NNX's boxes, which may have been saved
-        keys.pop()
-    return tuple(keys)
-
-
-def _take(unread: dict[Address, Any], address: Address, like: Any) -> jax.Array:
-    """Removes an array from `unread`, and returns it typed and placed as `like` is."""
-    value = unread.pop(address, None)
-    if value is None or np.shape(value) != np.shape(like):
-        found = "nothing" if value is None else f"shape {np.shape(value)}"
+def _stored_number(saved: dict[Address, Any]) -> int:
+    """The first three formats stored none, and only format 1 had a ceiling."""
+    unnumbered = 1 if ("ceiling",) in saved else 3
+    number = int(np.max(saved.get(("format_for_upgrade_state",), unnumbered)))
+    if number not in FORMATS:
         raise ValueError(
-            f"saved has {found} at {'/'.join(address)}, where like has shape "
-            f"{np.shape(like)}. Pass the optimizer state alone, and build the "
-            "optimizer and the parameters as they were built then."
+            f"saved is in format {number}, but this release of vcftrl knows formats 1 "
+            f"to {FORMAT}. Install the release that saved it, or a later one."
         )
-    dtypes = jnp.result_type(value), jnp.result_type(like)
-    if jnp.uint32 in dtypes and any(jnp.issubdtype(d, jnp.floating) for d in dtypes):
-        raise ValueError(
-            f"saved has {dtypes[0]} at {'/'.join(address)}, where like has "
-            f"{dtypes[1]}. Make like from parameters of the dtypes that they had then."
-        )
-    return _placed(value, like)
+    return number
+
+
+def _converted(number: int, values: Values) -> Values:
+    for each in range(number, FORMAT):
+        values = values | FORMATS[each].converted(values)
+    return values | {"format_for_upgrade_state": FORMAT}
+
+
+def _addressed(saved: list[Any], like: Tree) -> dict[Address, Any]:
+    """Gives a state's leaves their addresses in the format that has as many."""
+    for number in reversed(FORMATS):
+        addresses: list[Address] = []
+        for at, node in jax.tree.leaves_with_path(like, is_leaf=_is_recipe):
+            own: list[Address] = [()]
+            if _is_recipe(node):
+                table, rest = FORMATS[format_of(number, node)], saved[len(addresses) :]
+                node = _saved_choice.fitted_to_list(table, node, rest)
+                if node is None:
+                    break
+                own = table.addresses(node)
+            addresses += [address_of(at) + address for address in own]
+        else:
+            if len(addresses) == len(saved):
+                return dict(zip(addresses, saved, strict=True))
+    raise ValueError(
+        f"saved lists {len(saved)} arrays, but no release had as many for like, which "
+        f"has {len(jax.tree.leaves(like))}. {_ADVICE}"
+    )
+
+
+def _read(unread: dict[Address, Any], at: Address, like: Tree) -> Tree:
+    """Takes a tree's arrays out of `unread`, typed and placed as those of `like`."""
+
+    def read(path: Any, leaf: Any) -> jax.Array:
+        address = at + address_of(path)
+        value, name = _take(unread, address), "/".join(address)
+        if np.shape(value) != np.shape(leaf):
+            raise ValueError(
+                f"saved has shape {np.shape(value)} at {name}, where like has shape "
+                f"{np.shape(leaf)}. {_ADVICE}"
+            )
+        dtypes = jnp.result_type(value), jnp.result_type(leaf)
+        is_float = any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
+        if is_float and jnp.uint32 in dtypes:
+            raise ValueError(
+                f"saved has {dtypes[0]} at {name}, where like has {dtypes[1]}. Make "
+                "like from parameters of the dtypes that they had then."
+            )
+        return _placed(value, leaf)
+
+    return jax.tree.map_with_path(read, like)
+
+
+def _take(unread: dict[Address, Any], address: Address) -> Any:
+    if address not in unread:
+        raise ValueError(f"saved has nothing at {'/'.join(address)}. {_ADVICE}")
+    return unread.pop(address)
 
 
 def _placed(value: Any, like: Any) -> jax.Array:
@@ -145,35 +177,3 @@ def _placed(value: Any, like: Any) -> jax.Array:
     sharding = getattr(like, "sharding", None)
     is_placed = sharding is not None and getattr(like, "committed", True)
     return jax.device_put(array, sharding) if is_placed else array
-
-
-def _with_keys(saved: Any, like: Tree) -> Tree:
-    """Puts a flat list of a state's leaves back into the tree that it came from."""
-    if type(saved) is not list or not jax.tree_util.all_leaves(saved):
-        return saved
-    layouts: list[Callable] = [lambda x: x, _in_format_4, _in_format_3, _in_format_1]
-    shapes, fitting = [*map(np.shape, saved)], []
-    for layout in layouts:
-        tree = jax.tree.map(
-            lambda node, layout=layout: layout(node) if _is_recipe(node) else node,
-            like,
-            is_leaf=_is_recipe,
-        )
-        leaves, structure = jax.tree.flatten(_with_saved_choices(tree, saved))
-        if len(leaves) == len(saved):
-            # Two formats can have as many leaves, with other choices of matrices.
-            misfits = sum(np.shape(x) != s for x, s in zip(leaves, shapes, strict=True))
-            fitting.append((misfits, structure))
-    if not fitting:
-        return saved
-    return jax.tree.unflatten(min(fitting, key=lambda pair: pair[0])[1], saved)
-
-
-def _with_saved_choices(like: Tree, saved: list[Any]) -> Tree:
-    """Gives each state of `auto_muon` the layout that its part of the list has."""
-    nodes, structure = jax.tree.flatten(like, is_leaf=_saved_choice.is_auto_muon)
-    for index, node in enumerate(nodes):
-        if _saved_choice.is_auto_muon(node):
-            start = len(jax.tree.leaves(nodes[:index]))
-            nodes[index] = _saved_choice.fitted_to_leaves(node, saved[start:])
-    return jax.tree.unflatten(structure, nodes)

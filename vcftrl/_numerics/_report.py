@@ -19,8 +19,7 @@ class Diagnostics(NamedTuple):
             the rate on the gradient, times the ratio of x − x_0 to θ. For a recipe,
             the learned rate before decay and multipliers. It is negative if the
             optimizer inside `autotune` goes uphill.
-        grad_bound: The G in use, which for `auto` is the largest coordinate's. It is
-            infinity for `rescaled_ftrl` and the other recipes.
+        grad_bound: The G in use. It is infinity for `rescaled_ftrl` and the recipes.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.
             For a recipe, those in which the gradient was clipped as a spike.
@@ -54,8 +53,8 @@ class Reporter(abc.ABC):
         """Returns the rate of that run's latest step."""
 
 
-class RetiredState(Reporter):
-    """A state in an earlier release's layout, which can be read but not stepped."""
+class RetiredState(abc.ABC):  # noqa: B024
+    """A state in an earlier release's layout, which only `upgrade_state` reads."""
 
 
 def refuse_if_retired(state: object) -> None:

@@ -3,29 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import optax
 from jax.typing import ArrayLike
 
 from vcftrl._directions import _peak_scaled
-from vcftrl._numerics import _arguments, _blocks
+from vcftrl._numerics import _arguments
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import Diagnostics
 from vcftrl._recipes._recipe import recipe
-from vcftrl._step_size._state import AutotuneState
-
-
-class StateOfAuto(AutotuneState):
-    """It also reports its largest G."""
-
-    __slots__ = ()
-
-    def report(self) -> Diagnostics:
-        parts: Any = self.base_state
-        return (
-            super().report()._replace(grad_bound=_blocks.largest(parts[0].recent_max))
-        )
 
 
 def auto(
@@ -97,7 +82,7 @@ def auto(
     if momentum is not None:
         wanted = "a number of at least 0 and below 1, or None"
         _arguments.check_number("momentum", momentum, lambda b: 0 <= b < 1, wanted)
-    optimizer = recipe(
+    return recipe(
         "auto",
         _peak_scaled.scale_by_peak(momentum),
         _peak_scaled.AveragesState,
@@ -108,4 +93,3 @@ def auto(
         max_step_size=max_step_size,
         multipliers=multipliers,
     )
-    return optimizer._replace(init=lambda params: StateOfAuto(*optimizer.init(params)))

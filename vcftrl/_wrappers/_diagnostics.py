@@ -8,7 +8,12 @@ from typing import Any
 import jax
 import optax
 
-from vcftrl._numerics._report import Diagnostics, Reporter
+from vcftrl._numerics._report import (
+    Diagnostics,
+    Reporter,
+    RetiredState,
+    refuse_if_retired,
+)
 from vcftrl._numerics._search import find_state
 
 
@@ -33,7 +38,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         >>> print(report.max_grad_norm, report.clipped_steps)
         5.0 1
     """
-    return _ask("report", find_state(state, (Reporter,), "a vcftrl optimizer"))
+    return _ask("report", _find(state))
 
 
 def learning_rate(state: optax.OptState) -> jax.Array:
@@ -61,7 +66,7 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         1.5e-05
         0.0e+00
     """
-    return _ask("learning_rate", find_state(state, (Reporter,), "a vcftrl optimizer"))
+    return _ask("learning_rate", _find(state))
 
 
 def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
@@ -90,10 +95,17 @@ def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
         matrices: 0e+00
         vectors: 2e-05
     """
-    found = find_state(state, (Reporter,), "a vcftrl optimizer")
+    found = _find(state)
     if hasattr(found, "learning_rates"):
         return _ask("learning_rates", found)
     return {"all": _ask("learning_rate", found)}
+
+
+def _find(state: optax.OptState) -> Any:
+    # A retired state holds a `Reporter` too: its learner, which is not the run.
+    found = find_state(state, (Reporter, RetiredState), "a vcftrl optimizer")
+    refuse_if_retired(found)
+    return found
 
 
 @functools.partial(jax.jit, static_argnums=0)
