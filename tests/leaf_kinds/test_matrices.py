@@ -198,6 +198,6 @@ def test_complex_leaves_get_adam():
 
 
 def test_a_function_under_inject_hyperparams():
-    inject, arguments = optax.inject_hyperparams, {"matrices": lambda _: True}
-    with pytest.raises(ValueError, match="static_args='matrices'"):
-        inject(vcftrl.auto_muon)(**arguments).init(jnp.zeros((2, 2)))
+    inject = optax.inject_hyperparams(vcftrl.auto_muon, static_args="matrices")
+    state = inject(matrices=lambda _: True).init(jnp.zeros((2, 2)))
+    assert optax.tree.get(state, "kinds").tolist() == [0]  # it would be a head

@@ -83,8 +83,10 @@ def test_a_function_and_traced_values():
     expected, _ = first_step(TUNED(multipliers=by_rank))
     assert_close(traced(by_rank(PARAMS)), expected, atol=0)
     assert_close(np.abs(expected["body"]["bias"]), np.full(4, 1.5e-5), 1e-4, 0)
-    with pytest.raises(ValueError, match="static_args='multipliers'"):
-        optax.inject_hyperparams(vcftrl.auto)(multipliers=by_rank).init(PARAMS)
+    inject = optax.inject_hyperparams(vcftrl.autotune, static_args="multipliers")
+    assert_close(
+        first_step(inject(optax.adam(1.0), multipliers=by_rank))[0], expected, atol=0
+    )
 
 
 @pytest.mark.parametrize(

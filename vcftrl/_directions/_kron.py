@@ -18,7 +18,7 @@ from vcftrl._directions import _moments
 from vcftrl._directions._whitening import _stacks, _whitener
 from vcftrl._directions._whitening._stacks import Axes
 from vcftrl._leaf_kinds import _choice
-from vcftrl._numerics import _blocks, _leaves, _prefixes, _summation
+from vcftrl._numerics import _blocks, _leaves, _summation
 from vcftrl._numerics._leaves import Tree
 
 # Chosen on the benchmark's design workloads.
@@ -82,7 +82,6 @@ def scale_by_kron(
         Li, [Preconditioned Stochastic Gradient
         Descent](https://arxiv.org/abs/1512.04202), 2015.
     """
-    _prefixes.check_not_injected("matrices", matrices)
     _moments.check_dtype(mu_dtype)
 
     def init(params: optax.Params) -> KronState:

@@ -18,7 +18,7 @@ from optax.contrib import MuonDimensionNumbers
 from vcftrl._directions import _moments
 from vcftrl._directions._whitening._stacks import Axes
 from vcftrl._leaf_kinds import _choice
-from vcftrl._numerics import _blocks, _leaves, _prefixes
+from vcftrl._numerics import _blocks, _leaves
 from vcftrl._numerics._devices import Devices
 from vcftrl._numerics._leaves import Tree
 
@@ -44,7 +44,6 @@ def scale_by_muon(
     matrices: Any, mu_dtype: DTypeLike | None
 ) -> optax.GradientTransformation:
     """Returns the direction, with Optax's sign, for gradients that are finite."""
-    _prefixes.check_not_injected("matrices", matrices)
     _moments.check_dtype(mu_dtype)
 
     def init(params: Tree) -> MomentsState:

@@ -1,7 +1,5 @@
 """Checks and casts for numeric arguments, which may be concrete or traced."""
 
-import inspect
-import traceback
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -92,20 +90,6 @@ def is_concrete_zero(value: ArrayLike) -> bool:
     """Returns whether a scalar is known to be 0 while tracing."""
     # Under jit, comparing even a concrete JAX array would give a traced result.
     return not isinstance(value, jax.core.Tracer) and bool(np.asarray(value) == 0)
-
-
-def is_injected_schedule(value: Any) -> bool:
-    """Returns whether `optax.inject_hyperparams` got `value` from a function, in init.
-
-    The result can look like a valid argument, so only the wrapper's frame can tell.
-    """
-    return any(
-        frame.f_locals.get("hparams", {}).get(name) is value
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-        if frame.f_code.co_name == "init_fn"
-        and frame.f_globals["__name__"].startswith("optax.schedules")
-        for name in frame.f_locals.get("sched_hps", ())
-    )
 
 
 def evaluate(schedule: Any, count: jax.Array) -> Any:

@@ -4,17 +4,7 @@ from typing import Any
 
 import jax
 
-from vcftrl._numerics import _arguments
 from vcftrl._numerics._leaves import Tree
-
-
-def check_not_injected(name: str, value: Any) -> None:
-    """Raises if `optax.inject_hyperparams` has taken a function for a schedule."""
-    if value is not None and _arguments.is_injected_schedule(value):
-        raise ValueError(
-            f"optax.inject_hyperparams takes a callable {name} for a schedule. Give "
-            f"that wrapper static_args='{name}'."
-        )
 
 
 def for_each_leaf(

@@ -25,7 +25,7 @@ def recipe(
     **options: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """Returns `autotune(chain(direction, weight decay, scale(-1)), **options)`."""
-    _weight_decay.check(weight_decay, weight_decay_mask)
+    _weight_decay.check(weight_decay)
 
     def tuned(
         like: Tree, decay: optax.GradientTransformation, cap: Any

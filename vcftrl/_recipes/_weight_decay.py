@@ -15,12 +15,10 @@ from vcftrl._step_size._state import AutotuneState
 _NEGLIGIBLE = 1e-30
 
 
-def check(weight_decay: Any, mask: Any) -> None:
-    """Raises if the strength is invalid, or a mask function has been lost."""
+def check(weight_decay: Any) -> None:
+    """Raises if the strength is invalid."""
     if not callable(weight_decay):
         _arguments.check_non_negative("weight_decay", weight_decay, ", or a schedule")
-    if _is_ever_on(weight_decay) or _arguments.is_injected_schedule(weight_decay):
-        _prefixes.check_not_injected("weight_decay_mask", mask)
 
 
 def _is_ever_on(weight_decay: Any) -> bool:

@@ -91,7 +91,6 @@ def autotune(
     _annealing.check(total_steps, schedule)
     if max_step_size is not None:
         _arguments.check_positive("max_step_size", max_step_size, ", or None")
-    _prefixes.check_not_injected("multipliers", multipliers)
     base = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> _state.AutotuneState:

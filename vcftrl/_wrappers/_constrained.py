@@ -105,15 +105,11 @@ def constrained(
         guarantees follow, with proofs.
     """
     _arguments.check_optimizer(optimizer, "such as vcftrl.auto(1000)")
-    if _arguments.is_injected_schedule(projection):
-        raise TypeError(
-            "optax.inject_hyperparams takes projection for a schedule. Give that "
-            "wrapper static_args='projection', or put it inside, around the optimizer."
-        )
     if not callable(projection):
         raise TypeError(
             "projection must be a function from parameters to parameters, such as "
-            f"optax.projections.projection_non_negative; got {projection!r}."
+            f"optax.projections.projection_non_negative; got {projection!r}. Under "
+            "optax.inject_hyperparams, give static_args='projection'."
         )
     inner = optax.with_extra_args_support(optimizer)
 

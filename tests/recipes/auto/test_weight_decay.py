@@ -91,16 +91,6 @@ def test_inject_hyperparams_needs_a_mask_function_to_be_static():
         inject = optax.inject_hyperparams(vcftrl.auto, **options)
         return inject(100, weight_decay=0.5, weight_decay_mask=mask)
 
-    with pytest.raises(ValueError, match="static_args='weight_decay_mask'"):
-        injected(matrices).init(PARAMS)
-    renamed = optax.inject_hyperparams(
-        lambda strength, chosen: vcftrl.auto(
-            weight_decay=strength, weight_decay_mask=chosen
-        )
-    )
-    with pytest.raises(ValueError, match="static_args"):
-        renamed(optax.linear_schedule(0, 1, 9), matrices).init(PARAMS)
-    renamed(0.0, matrices).init(PARAMS)  # with no decay, no harm is done
     static = injected(matrices, static_args="weight_decay_mask")
     assert_follows(static, assembled(100, 0.5, ON_W))
     assert_equal(
