@@ -55,6 +55,7 @@ def _update(
         mixing = (1 - beta) / (1 - beta ** (done + 1))  # with Adam's bias correction
     scalars = jnp.square(done / (done + 1)), mixing, jnp.sqrt(mixing / 2)
     results = jax.tree.map(functools.partial(_step, scalars), grads, *state[1:])
+    # `jax.tree.transpose` refuses an empty tree in JAX 0.10 and earlier.
     updates, *averages = (
         jax.tree.map(lambda _, result, i=i: result[i], grads, results) for i in range(3)
     )

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vcftrl._numerics import _leaves
 from vcftrl._numerics._leaves import Tree
@@ -122,11 +123,10 @@ def multiply(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
     return jax.tree.map(operator.mul, spread(blocks, values, tree), tree)
 
 
-def largest(values: PerBlock) -> jax.Array:
+def largest(values: PerBlock) -> Any:
     """Returns the largest of non-negative values, or 0 if there is none."""
     dtype = _leaves.working_dtype(values)
-    peaks = [jnp.max(x, initial=0).astype(dtype) for x in jax.tree.leaves(values)]
-    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
+    return optax.tree.max((jnp.zeros((), dtype), optax.tree.cast(values, dtype)))
 
 
 def any_of(flags: PerBlock) -> jax.Array:

@@ -74,7 +74,7 @@ class Devices(NamedTuple):
         def _(size: int, is_batched: Any, *arguments: Tree) -> Any:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
             results = jax.vmap(alone, axes)(*arguments)
-            return results, jax.tree.map(lambda _: True, results)
+            return results, jax.tree.broadcast(True, results)
 
         shared = jax.custom_jvp(lambda *arguments: batchable(*arguments))
         shared.defjvp(functools.partial(jax.jvp, alone))

@@ -115,7 +115,7 @@ def finish(
         cut * jnp.sign(inputs.multipliers),
     )
     if settings.multipliers is None:
-        factors = (jax.tree.map(lambda _, x=x: x[0], like) for x in (along, back))
+        factors = (jax.tree.broadcast(x[0], like) for x in (along, back))
     else:
         factors = (_blocks.entries(x, like) for x in (along, back))
     move = jax.tree.map(_move, *factors, update, offsets)
