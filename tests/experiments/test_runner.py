@@ -124,8 +124,10 @@ def test_a_seed_does_not_depend_on_the_other_seeds_or_the_devices(strict):
     many = run(problem, VCFTRL, 300, seeds=19, records=4)
     assert many.last.gap.shape == (19, 4)
     assert len(set(many.last.gap[:, -1])) == 19
-    np.testing.assert_array_equal(many.last.final[:3], few.last.final)
-    np.testing.assert_array_equal(many.average.gap[:3], few.average.gap)
+    # With another number of seeds on a device, XLA sums in another order.
+    rtol = 0 if jax.device_count() == 8 else 1e-5
+    np.testing.assert_allclose(many.last.final[:3], few.last.final, rtol)
+    np.testing.assert_allclose(many.average.gap[:3], few.average.gap, rtol)
 
     # Stopping at other steps must not mix up the seeds' states.
     unbroken = run(problem, VCFTRL, 300, seeds=19, records=1)
