@@ -29,7 +29,8 @@ CHANGES = {
     "p = 0 without kernels": {(_PUSH, "_BIAS"): 0.0},
     "the usual share without kernels": {(_RADIUS, "_SHARE_WITHOUT_KERNELS"): 0.4},
     "no pull on a slack radius": {(_PUSH, "_SLACK"): 0.0},
-    "no hold": {(_PUSH, "_HOLD"): 0.0},
+    "U falls freely": {(_RADIUS, "_FALL"): 16.0},
+    "no rule for a shock": {(_PUSH, "_SHOCK"): math.inf},
     "slopes not clipped": {(_PUSH, "_SLOPE_CLIP"): math.inf},
     "turns never fade": {(_PUSH, "_RETURN"): 0.0},
     "no larger share at first": {(_RADIUS, "_EARLY_SHARE"): 0.0},
@@ -97,7 +98,7 @@ _OVER = [
     )
     if each.name in _NAMED
 ]
-ABLATIONS = _of(recipes.AUTO_MUON, _OVER), _of(recipes.AUTOTUNE, _OVER)
+ABLATIONS = _of(recipes.AUTO_KRON, _OVER), _of(recipes.AUTOTUNE, _OVER)
 
 
 def run(bench: Protocol) -> None:

@@ -23,7 +23,7 @@ def train(
 
     def step(carry: tuple, key: jax.Array) -> tuple[tuple, jax.Array]:
         x, state = carry
-        updates, state = optimizer.update(problem.stochastic_gradient(x, key), state)
+        updates, state = optimizer.update(problem.stochastic_gradient(x, key), state, x)
         x = optax.apply_updates(x, updates)
         return (x, state), jnp.linalg.norm(x - problem.minimizer)
 

@@ -49,7 +49,9 @@ def test_every_path_of_a_class_gives_that_class(path, archived):
     assert unpickled_class(path) is unpickled_class(archived)
 
 
-@pytest.mark.parametrize("run", ["format-1/auto", "format-3/all", "format-4/all"])
+@pytest.mark.parametrize(
+    "run", ["format-1/auto", "format-3/all", "format-4/all", "format-5/all"]
+)
 def test_an_old_state_can_be_pickled_again(run):
     saved = LOADERS["pickle"](released(f"{run}/pickle"))
     again = pickle.loads(pickle.dumps(saved))

@@ -37,6 +37,7 @@ RUNS = {
     "format-3/all": OPTIMIZERS.keys() - KRON,
     "format-4/all": OPTIMIZERS.keys() - KRON,
     "format-4/auto_kron": KRON.keys(),
+    "format-5/all": OPTIMIZERS.keys(),
     f"{TODAY}/all": OPTIMIZERS.keys(),
 }
 

@@ -61,7 +61,7 @@ def test_noise_of_unequal_rows_and_columns_comes_out_white(shape):
 
 def test_a_spike_counts_as_three_usual_gradients():
     steady = np.tile(np.eye(2, dtype="f"), (2000, 1, 1))
-    steady[-1] = [[0, 1e6], [1e6, 0]]
+    steady[-1] = [[1, 1e6], [1e6, 1]]  # an entry with no gradient would not move
     last = directions(WHITENING, steady)[-1]
     weight = 0.02 + 0.98 * 0.02**0.5 / 2  # of the latest gradient
     assert_close(last[0, 1] / last[0, 0], 3 * weight / (1 - weight), rtol=1e-3)

@@ -31,19 +31,21 @@ GRADS = random_grads(PARAMS, STEPS)
 OPTIMIZER = vcftrl.auto_kron(2000)
 
 
-@pytest.mark.parametrize("mu_dtype", [None, jnp.bfloat16])
-def test_it_is_autotune_around_the_documented_chain(x64, mu_dtype):
+@pytest.mark.parametrize(("mu_dtype", "decay"), [(None, 3.0), (jnp.bfloat16, 0.1)])
+def test_it_is_autotune_around_the_documented_chain(x64, mu_dtype, decay):
     chain = optax.chain(
         vcftrl.scale_by_kron(mu_dtype=mu_dtype),
-        optax.add_decayed_weights(0.1),
+        optax.add_decayed_weights(decay),
         optax.scale(-1),
     )
-    recipe = vcftrl.auto_kron(2000, weight_decay=0.1, mu_dtype=mu_dtype)
-    params, grads = optax.tree.cast((PARAMS, at(GRADS, slice(15))), float)
-    paths = (
-        replay(x, params, grads)[0] for x in (recipe, vcftrl.autotune(chain, 2000))
+    recipe = vcftrl.auto_kron(STEPS, weight_decay=decay, mu_dtype=mu_dtype)
+    params, grads = optax.tree.cast((PARAMS, GRADS), float)
+    (path, state), (expected, _) = (
+        replay(x, params, grads) for x in (recipe, vcftrl.autotune(chain, STEPS))
     )
-    assert_same_run(*paths, PARAMS)
+    assert_same_run(path, expected, PARAMS)
+    # High enough that a cap for the decay's sake would have shown.
+    assert decay * vcftrl.diagnostics(state).effective_step_size > 0.5
 
 
 @pytest.mark.parametrize("recipe", [vcftrl.auto_kron, vcftrl.auto_muon])
@@ -102,7 +104,7 @@ def test_a_state_made_for_other_matrices_is_refused(matrices):
     params = jnp.ones((2, 3, 4))
     state = vcftrl.auto_kron(matrices=MuonDimensionNumbers((0, 1), 2)).init(params)
     with pytest.raises(ValueError, match="another choice of matrices"):
-        vcftrl.auto_kron(matrices=matrices).update(params, state)
+        vcftrl.auto_kron(matrices=matrices).update(params, state, params)
 
 
 def test_a_state_survives_pickle_and_flax_bytes():
@@ -128,5 +130,5 @@ def test_another_recipes_state_is_refused(made, used):
 def test_an_empty_matrix_is_passed_over():
     params = {"empty": jnp.ones((0, 4)), "full": jnp.ones((2, 4))}
     optimizer = vcftrl.auto_kron(matrices=dict.fromkeys(params, MuonDimensionNumbers()))
-    updates, _ = optimizer.update(params, optimizer.init(params))
+    updates, _ = optimizer.update(params, optimizer.init(params), params)
     assert_close(updates, optax.tree.scale(-3e-5, params), atol=0)

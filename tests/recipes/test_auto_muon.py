@@ -72,7 +72,7 @@ def test_its_direction_is_optaxs_muon_on_normalized_gradients():
 def test_the_momentum_grows_with_the_run(steps, expected):
     _, state = replay(OPTIMIZER, PARAMS, GRADS)
     state = optax.tree.set(state, samples=jnp.int32(steps))
-    _, after = OPTIMIZER.update(optax.tree.zeros_like(PARAMS), state)
+    _, after = OPTIMIZER.update(optax.tree.zeros_like(PARAMS), state, PARAMS)
     old, new = (x.base_state[0].first_moment for x in (state, after))
     assert_close(new, optax.tree.scale(expected, old), rtol=5e-4)
 
@@ -114,8 +114,6 @@ def test_weight_decay_is_scaled_by_the_rate():
     )
     expected["Dense_0"]["kernel"] -= 0.5 * vcftrl.learning_rate(state)
     assert_close(updates, expected, atol=1e-10)
-    with pytest.raises(ValueError, match="weight_decay needs the parameters"):
-        decaying.update(*arguments[:2])
 
 
 def test_the_cap_holds_for_every_kind_and_the_run_ends():
@@ -137,7 +135,7 @@ def test_matrices_keep_no_second_moment():
 
 def test_a_state_made_for_other_matrices_is_refused():
     with pytest.raises(ValueError, match="another choice of matrices"):
-        vcftrl.auto_muon(matrices=False).update(PARAMS, OPTIMIZER.init(PARAMS))
+        vcftrl.auto_muon(matrices=False).update(PARAMS, OPTIMIZER.init(PARAMS), PARAMS)
 
 
 def test_a_state_survives_pickle_and_flax_bytes():

@@ -226,7 +226,7 @@ def test_a_kernel_split_inside_shard_map_is_orthogonalized_shard_by_shard():
     optimizer, grad = ROWS["auto_muon"](), at(random_grads(np.zeros((4, 8), "f")), 0)
 
     def direction(grad):
-        update, state = optimizer.update(grad, optimizer.init(grad))
+        update, state = optimizer.update(grad, optimizer.init(grad), grad)
         return update / vcftrl.learning_rate(state)
 
     spec = P(None, "x")
@@ -261,7 +261,7 @@ def test_auto_inside_shard_map_learns_a_step_size_a_shard():
         carry = params, optimizer.init(params)
         for _ in range(2):
             carry = step(optimizer, *carry, grads)
-        return optimizer.update(grads, carry[1])[0]["split"]
+        return optimizer.update(grads, carry[1], carry[0])[0]["split"]
 
     specs = {"split": P("x"), "whole": P()}
     sharded = jax.shard_map(train, mesh=mesh, in_specs=(specs,) * 2, out_specs=P("x"))

@@ -9,8 +9,15 @@ import optax
 import pytest
 
 import vcftrl
-from tests.optimizers import assert_close, assert_equal, minimize, step, sweep
-from tests.recipes.auto.regression import START, batches, error, train
+from tests.optimizers import (
+    assert_close,
+    assert_equal,
+    assert_same_run,
+    minimize,
+    step,
+    sweep,
+)
+from tests.recipes.auto.regression import START, batches, train
 
 BASES = {
     "adamw": optax.adamw,
@@ -82,12 +89,16 @@ def test_weight_decay_does_not_make_the_rate_run_away(build, steps):
         assert 0 < rate.min() <= rate.max() < 20  # 2/λ, where decay is unstable
 
 
-def test_an_optimizer_that_goes_uphill_shows_as_a_negative_rate():
-    x, state = train(
-        vcftrl.autotune(optax.scale_by_adam()), jnp.asarray(START), batches(500)
+@pytest.mark.parametrize("first", [optax.identity(), optax.clip_by_global_norm(10.0)])
+def test_an_optimizer_that_goes_uphill_is_turned_round(first):
+    (x, state), (expected, _) = (
+        train(vcftrl.autotune(base, 500), jnp.asarray(START), batches(500))
+        for base in (
+            optax.chain(first, last)
+            for last in (optax.scale_by_adam(), optax.adam(1.0))
+        )
     )
-    assert error(x, START) < 1e-3
-    assert np.all(vcftrl.diagnostics(state).effective_step_size < 0)
+    assert_same_run(x, expected, START)
     assert np.all(vcftrl.learning_rate(state) < 0)
 
 
@@ -105,7 +116,7 @@ def test_extra_arguments_and_parameters_reach_the_optimizer():
 def test_an_update_that_is_not_finite_is_skipped():
     optimizer = vcftrl.autotune(optax.chain(optax.trace(0.9), optax.scale(-np.inf)))
     first = optimizer.init(jnp.ones(2))
-    updates, state = optimizer.update(jnp.ones(2), first)
+    updates, state = optimizer.update(jnp.ones(2), first, jnp.ones(2))
     assert_equal((updates, state.base_state), (np.zeros(2), first.base_state))
     assert vcftrl.diagnostics(state).skipped_steps == 1
 
@@ -147,6 +158,6 @@ def test_climbing_against_weight_decay_is_no_wrong_sign():
     assert vcftrl.diagnostics(state).effective_step_size > 0
 
 
-def test_a_schedule_free_base_gets_a_warning():
-    with pytest.warns(UserWarning, match="evaluation parameters will be wrong"):
+def test_a_schedule_free_base_is_refused():
+    with pytest.raises(ValueError, match="iterate that a schedule-free optimizer"):
         vcftrl.autotune(optax.contrib.schedule_free_sgd(1.0)).init(jnp.ones(2))

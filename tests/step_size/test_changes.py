@@ -47,10 +47,7 @@ def spiked_quadratic(optimizer, spikes):
 def test_spikes_at_any_step(optimizer):
     single = [[t] * 3 for t in (0, 1, 2, 10, 50, 150, 500, 900)]
     rows = [*single, [10, 11, 12], [5, 100, 600], [990] * 3]
-    left, last = np.split(spiked_quadratic(optimizer, rows), [-1], axis=1)
-    # The first gradient has nothing to be measured against, so it must point downhill.
-    assert max(left[0].max(), left[1, 1:].max()) < 0.01
-    assert last.max() < 0.01
+    assert spiked_quadratic(optimizer, rows).max() < 0.01
 
 
 CHANGES = {

@@ -123,34 +123,15 @@ def test_idle_steps_are_left_out_of_the_run(x64):
     )
 
 
-def test_without_params_it_takes_the_same_steps(x64):
-    optimizer = vcftrl.autotune(SGD, STEPS)
-    blind = optax.GradientTransformation(
-        optimizer.init, lambda grads, state, _: optimizer.update(grads, state)
-    )
-    assert_same_run(*(run(x, START, targets(0))[0] for x in (blind, optimizer)), START)
-
-
-def test_without_params_half_precision_still_finds_the_minimizer():
-    optimizer = vcftrl.autotune(optax.adam(1.0), 1000)
-
-    def body(carry, _):
-        x, state = carry
-        update, state = optimizer.update(x - 30, state)
-        return (x + update, state), None
-
-    start = jnp.zeros(4, jnp.bfloat16)
-    (x, state), _ = jax.lax.scan(body, (start, optimizer.init(start)), length=1000)
-    assert state.path.anchor.dtype == jnp.bfloat16
-    assert_close(x, np.full(4, 30), rtol=0.02)
-
-
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
         ({"total_steps": 4}, [1, 0.75, 0.5, 0.25, 0, 0]),
         ({}, (1 + np.arange(6) / 100) ** -0.5),
-        ({"total_steps": 2, "schedule": lambda t: 0.1 * t}, np.arange(6) / 10),
+        (
+            {"total_steps": 2, "schedule": lambda t: 0.1 * t * (5 - t)},
+            [0, 1, 1, 1, 2 / 3, 0],
+        ),
     ],
     ids=["past the end", "no horizon", "schedule"],
 )
@@ -167,7 +148,7 @@ def test_a_spike_is_clipped_to_twice_the_peak_and_counted():
     optimizer = vcftrl.autotune(seen)
     state, shown = optimizer.init(0.0), []
     for grad in (3.0, 5.0, 100.0, -100.0, 1.0):
-        update, state = optimizer.update(grad, state)
+        update, state = optimizer.update(grad, state, 0.0)
         assert update * grad < 0
         shown.append(state.base_state)
     assert_close(shown, [3, 5, 9, -13.5, 1])  # the peak grows by half at most

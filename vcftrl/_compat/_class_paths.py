@@ -21,7 +21,6 @@ _paper._custom.CustomState _custom.CustomState
 _paper._grad_bound.LargestNorms _rates.LargestNorms
 _paper._linearithmic.LinearithmicState _linearithmic.LinearithmicState
 _paper._schedule_state.AdaptiveState _rates.AdaptiveState _vcftrl.AdaptiveState
-_step_size._state.AutotuneState _recipes._auto.StateOfAuto
 _wrappers._averaging.AverageState _averaging.AverageState
 _wrappers._constrained.ConstrainedState _constrained.ConstrainedState"""
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 
 from vcftrl._numerics._leaves import Tree
-from vcftrl._step_size._state import AutotuneState
+from vcftrl._step_size._autotune_state import AutotuneState
 
 # The keys down to a leaf as text, which is all that the ways of saving have in common.
 Address: TypeAlias = tuple[str, ...]

@@ -9,7 +9,7 @@ from vcftrl._directions._peak_scaled import AveragesState
 from vcftrl._leaf_kinds import _choice
 from vcftrl._numerics import _blocks, _leaves
 from vcftrl._numerics._gradients import quotient
-from vcftrl._step_size._state import FORMAT, AutotuneState, kinds_of
+from vcftrl._step_size._autotune_state import FORMAT, AutotuneState
 
 _DIRECTIONS = KronState, MomentsState, AveragesState  # in no chain before format 5
 _FIRST_RATE, _LARGEST_RATE = 3e-5, 1e18  # in formats 2 and 3
@@ -87,7 +87,7 @@ def _from_2(old: Values) -> Values:
     } | {
         "base_state": AveragesState(samples, old["recent_max"], means),
         "falling/steps_off_peak": ~(old["learner/bets/0"] >= whole),
-        "gauges/kinds": jnp.asarray(kinds_of(_choice.roles(old["recent_max"], None))),
+        "gauges/kinds": jnp.asarray(_choice.kinds(old["recent_max"], None)),
         "gauges/last_rates": rates,
         "uphill_lead": 0,
     }
@@ -139,6 +139,25 @@ def _from_4(old: Values) -> Values:
         "last_multipliers": quotient(rates, rate),
         "peak_factor": active > 0,
         "spiked_steps": old["short_steps"],
+    }
+
+
+def _from_5(old: Values) -> Values:
+    squares = jnp.maximum(old["path/squared_offsets"] + old["path/last_asked"], 0)
+    peak = jnp.where(old["peak_factor"] > 0, old["peak_factor"], 1)
+    # The rate had been divided by any enlargement of the updates.
+    stretch = jnp.maximum(old["path/stretch"], 1)
+    return {
+        "learner/rate": old["learner/rate"] * peak,
+        "learner/radius": jnp.where(stretch > 2, 0, old["learner/radius"]),
+        "path/squared_offsets": jnp.where(
+            old["path/is_anchored"], old["path/squared_offsets"], squares
+        ),
+        "distance": jnp.sqrt(jnp.sum(squares)),
+        "last_factor": old["last_factor"] / peak,
+        "uphill_lead": old["uphill_lead"] - jnp.minimum(old["active_steps"], 20) / 2,
+        "learner/jump_step": old["active_steps"],
+        "bad_streak": 0,
     }
 
 
@@ -218,6 +237,27 @@ FORMATS = {
         },
         trees=_base_trees,
         converted=_from_4,
+    ),
+    5: Format(
+        fields={
+            "": "base_state format_for_upgrade_state count active_steps learner path "
+            "kinds last_multipliers last_factor peak_factor uphill_lead "
+            "peak_grad_norm largest_grad_norm spiked_steps bad_steps met_ceiling",
+            "learner": "radius rate usual_update slopes",
+            "learner/slopes": "usual_slope mean_slope steep_growth turns shock_step",
+            "path": "anchor is_anchored start_sizes squared_offsets last_asked "
+            "total_asked stretch",
+        },
+        classes={
+            "": "_step_size._state.AutotuneState _recipes._auto.StateOfAuto",
+            "learner": "_step_size._radius.RadiusState",
+            "path": "_step_size._offset.PathState",
+        },
+        trees=lambda fresh: {
+            "base_state": fresh.base_state,
+            "path/anchor": fresh.path.anchor,
+        },
+        converted=_from_5,
     ),
     FORMAT: Format(
         {"": " ".join(AutotuneState._fields)}, {}, AutotuneState._asdict, dict

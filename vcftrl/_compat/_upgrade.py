@@ -15,8 +15,9 @@ from vcftrl._compat._format import Address, Values, address_of, flattened, keys
 from vcftrl._compat._tables import FORMATS, format_of
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._search import unbox
-from vcftrl._step_size._state import FORMAT, AutotuneState
+from vcftrl._step_size._autotune_state import FORMAT, AutotuneState
 
+_NUMBER = ("format_for_upgrade_state",)
 _ADVICE = (
     "Pass the optimizer state alone, and build the optimizer and the parameters as "
     "they were built then."
@@ -48,7 +49,7 @@ def upgrade_state(
     Examples:
         >>> import pickle, jax.numpy as jnp, vcftrl
         >>> optimizer, params = vcftrl.auto(), jnp.zeros(2)
-        >>> _, state = optimizer.update(jnp.ones(2), optimizer.init(params))
+        >>> _, state = optimizer.update(jnp.ones(2), optimizer.init(params), params)
         >>> saved = pickle.loads(pickle.dumps(state))
         >>> state = vcftrl.upgrade_state(saved, optimizer.init(params), params)
         >>> print(vcftrl.diagnostics(state).step)
@@ -106,7 +107,7 @@ def _read_recipe(unread: dict[Address, Any], at: Address, fresh: Any) -> Any:
 def _stored_number(saved: dict[Address, Any]) -> int:
     """The first three formats stored none, and only format 1 had a ceiling."""
     unnumbered = 1 if ("ceiling",) in saved else 3
-    number = int(np.max(saved.get(("format_for_upgrade_state",), unnumbered)))
+    number = int(np.max(saved.get(_NUMBER, unnumbered)))
     if number not in FORMATS:
         raise ValueError(
             f"saved is in format {number}, but this release of vcftrl knows formats 1 "
@@ -122,7 +123,7 @@ def _converted(number: int, values: Values) -> Values:
 
 
 def _addressed(saved: list[Any], like: Tree) -> dict[Address, Any]:
-    """Gives a state's leaves their addresses in the format that has as many."""
+    """Gives a state's leaves their addresses in the format that they fit."""
     for number in reversed(FORMATS):
         addresses: list[Address] = []
         for at, node in jax.tree.leaves_with_path(like, is_leaf=_is_recipe):
@@ -135,8 +136,12 @@ def _addressed(saved: list[Any], like: Tree) -> dict[Address, Any]:
                 own = table.addresses(node)
             addresses += [address_of(at) + address for address in own]
         else:
-            if len(addresses) == len(saved):
-                return dict(zip(addresses, saved, strict=True))
+            found = dict(zip(addresses, saved, strict=False))
+            stored = (x for at, x in found.items() if at[-1:] == _NUMBER)
+            if len(addresses) == len(saved) and all(
+                np.all(x == number) for x in stored
+            ):
+                return found
     raise ValueError(
         f"saved lists {len(saved)} arrays, but no release had as many for like, which "
         f"has {len(jax.tree.leaves(like))}. {_ADVICE}"

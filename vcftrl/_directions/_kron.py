@@ -125,6 +125,7 @@ def _update(axes: Axes, given: Tree, state: KronState) -> tuple[Tree, KronState]
     )
     weights = _weights(is_good, state.samples.astype(usual_norms.dtype))
     structure: Any = jax.tree.structure(grads)
+    leaves = jax.tree.leaves(grads)
     trees = grads, state.first_moment, state.second_moment
     results = [
         _averaged(weights, grad, first, second if sides is None else None)
@@ -138,10 +139,12 @@ def _update(axes: Axes, given: Tree, state: KronState) -> tuple[Tree, KronState]
     if stacks:
         factors = _whitener.fitted(stacks, updates, factors)
         kernels, factors = _whitener.update(
-            stacks, updates, factors, state.samples, is_good
+            stacks, jax.lax.stop_gradient(updates), factors, state.samples, is_good
         )
         for position, kernel in kernels.items():
-            updates[position] = _moments.MATRIX_RMS * kernel
+            # Whitening would keep a fading momentum at full length for good.
+            kernel = jnp.where(leaves[position] == 0, 0, _moments.MATRIX_RMS * kernel)
+            updates[position] = _moments.rescaling(kernel, updates[position])
     return _leaves.cast_like(structure.unflatten(updates), given), KronState(
         _summation.count_if(is_good, state.samples),
         usual_norms,

@@ -60,7 +60,7 @@ def normalized(
     It also returns the new usual norms, and whether the squared norm was finite. If
     not, the gradient becomes 0 and they stay as they were.
     """
-    norms = _blocks.norms("leaf", grads)
+    norms = _blocks.norms("leaf", jax.lax.stop_gradient(grads))
     is_good = jnp.isfinite(jnp.sum(norms * norms))
     norms = jnp.where(is_good, norms, 0)
     old = jnp.where(usual == 0, norms, usual)
@@ -78,3 +78,20 @@ def normalized(
         grads,
     )
     return grads, jnp.where(is_good, new, usual), is_good
+
+
+@jax.custom_jvp
+def rescaling(update: jax.Array, momentum: jax.Array) -> jax.Array:
+    """Returns a matrix's `update`, with the derivative of a multiple of `momentum`.
+
+    Its own amplifies faint directions, and so explodes over a run that converges.
+    This one tends to the derivative of the minimizer.
+    """
+    return update
+
+
+@rescaling.defjvp
+def _rescaling_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # The momentum is in units of the gradient's usual norm.
+    length = _blocks.norms("global", jax.lax.stop_gradient(primals[0]))
+    return rescaling(*primals), length * tangents[1]

@@ -141,7 +141,8 @@ def _orthogonalized(
     def step(beta: Any, count: jax.Array, grad: jax.Array, first: jax.Array) -> Tree:
         state = optax.contrib.MuonState(count, first, jnp.asarray(coefficients))
         update, state = muon(beta=beta).update(grad, state)
-        return _moments.MATRIX_RMS * longest**0.5 * update, state.mu
+        update = _moments.MATRIX_RMS * longest**0.5 * jax.lax.stop_gradient(update)
+        return _moments.rescaling(update, beta * state.mu + (1 - beta) * grad), state.mu
 
     specs = (jax.typeof(first).sharding.spec,) * 2
     return Devices.of([first]).freely(step, specs, beta, count, grad, first)

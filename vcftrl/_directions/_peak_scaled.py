@@ -72,7 +72,7 @@ def _step(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Returns one leaf's update, and its new G and m."""
     forgetting, mixing, fresh = (x.astype(grad.dtype) for x in scalars)
-    recent_max = jnp.maximum(forgetting * recent_max, jnp.abs(grad))
+    recent_max = jax.lax.stop_gradient(jnp.maximum(forgetting * recent_max, abs(grad)))
     mean_grad += mixing * (grad - mean_grad)
     blend = mean_grad + fresh * (grad - mean_grad)
     return blend / _gradients.infinite_if_zero(recent_max), recent_max, mean_grad

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from optax.contrib import MuonDimensionNumbers
 
@@ -113,6 +114,12 @@ def needs_mark(params: Tree, matrices: Any, chosen: Sequence[Axes]) -> bool:
         if axes and set(axes) != set(_permitted(leaf, array, implied, override) or ()):
             return True
     return False
+
+
+def kinds(params: Tree, matrices: Any) -> np.ndarray:
+    """Returns the leaves' kinds as a state holds them."""
+    found = [role.kind.value for role in roles(params, matrices)]
+    return np.array(found or [0], np.int8)
 
 
 def warn_if_guessed(params: Tree, matrices: Any) -> None:

@@ -29,6 +29,9 @@ class Kind(enum.Enum):
     VECTOR = 3
 
 
+PLURALS = dict(zip(Kind, ("matrices", "embeddings", "heads", "vectors"), strict=True))
+
+
 class Role(NamedTuple):
     """A leaf's kind, and how to read it as matrices if it can be."""
 

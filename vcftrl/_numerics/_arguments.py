@@ -57,6 +57,13 @@ def check_non_negative(name: str, value: Any, alternative: str = "") -> None:
     check_number(name, value, lambda number: 0 <= number < np.inf, wanted)
 
 
+def check_total_steps(total_steps: Any) -> None:
+    """Raises unless it is None or the length of a run."""
+    if total_steps is not None:
+        wanted = "a finite number of at least 1, or None"
+        check_number("total_steps", total_steps, lambda t: 1 <= t < np.inf, wanted)
+
+
 def check_alpha(alpha: Any) -> None:
     """Raises unless the schedule's exponent is in (1/2, 1]."""
     # Half precision, imposed by optax.inject_hyperparams, rounds 0.501 to 0.5.

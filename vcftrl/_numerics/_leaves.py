@@ -5,7 +5,6 @@ with a last axis of length 2.
 """
 
 import functools
-import warnings
 from typing import Any, TypeAlias
 
 import jax
@@ -52,23 +51,18 @@ def optimized(params: Tree, template: Tree) -> Tree:
     paths = [path for path, _ in jax.tree.leaves_with_path(template)]
     if not leaves.keys() >= set(paths):
         _check_structure(params, "params", template)
-    chosen = jax.tree.unflatten(jax.tree.structure(template), map(leaves.get, paths))
-    check_inexact(chosen, "params")
-    return chosen
+    found = jax.tree.unflatten(jax.tree.structure(template), map(leaves.get, paths))
+    check_inexact(found, "params")
+    return found
 
 
-def optimized_if_any(params: Tree, template: Tree) -> Tree | None:
-    """Is `optimized` for optional parameters: a misfit gives None and a warning."""
-    if params is None:
-        return None
-    try:
-        chosen = optimized(params, template)
-        check_fit(chosen, "params", template)
-    except (TypeError, ValueError) as error:
-        message = f"Ignoring params, so edits to the updates go unnoticed. {error}"
-        warnings.warn(message, stacklevel=3)
-        return None
-    return chosen
+def required(params: Tree, template: Tree, by: str) -> Tree:
+    """Is `optimized`, and raises if there are no parameters or their shapes misfit."""
+    if params is None and jax.tree.leaves(template):
+        raise ValueError(f"{by} needs params: call update(grads, state, params).")
+    found = optimized(params, template)
+    check_fit(found, "params", template)
+    return found
 
 
 def check_fit(tree: Tree, name: str, template: Tree) -> None:
@@ -109,6 +103,23 @@ def zeros_like(leaf: jax.Array) -> jax.Array:
     """Is `jnp.zeros_like`, except that it keeps auto-axis shardings under jit."""
     # Shardings follow data, and this is 0 even at NaN.
     return (leaf < leaf).astype(leaf.dtype)
+
+
+@jax.jit
+def finite(leaf: jax.Array) -> jax.Array:
+    """Returns the leaf with 0 for entries such as the −∞ of a masked logit."""
+    return jnp.where(jnp.isfinite(leaf), leaf, 0)
+
+
+def chosen(is_new: jax.Array, new: Tree, old: Tree) -> Tree:
+    """Is `optax.tree.where`, for a state that may have been rebuilt in part."""
+    olds = dict(jax.tree.leaves_with_path(old))
+
+    def choose(path: Any, leaf: jax.Array) -> jax.Array:
+        is_matched = path in olds and jnp.shape(olds[path]) == leaf.shape
+        return jnp.where(is_new, leaf, olds[path]) if is_matched else leaf
+
+    return jax.tree.map_with_path(choose, new)
 
 
 def computed_once(leaf: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from vcftrl._numerics._arguments import check_non_negative
 from vcftrl._numerics._leaves import Tree
 
 
@@ -28,3 +29,13 @@ def for_each_leaf(
         return found
 
     return jax.tree.map_with_path(entry, optimized)
+
+
+def factors(name: str, prefix: Any, params: Tree) -> list[Any] | None:
+    """Lists a number of at least 0 for each leaf, unless `prefix` is None."""
+    if prefix is None:
+        return None
+    found = for_each_leaf(name, "numbers", prefix, params, params)
+    for path, number in jax.tree.leaves_with_path(found):
+        check_non_negative(f"{name}{jax.tree_util.keystr(path)}", number)
+    return jax.tree.leaves(found)

@@ -14,11 +14,11 @@ class Diagnostics(NamedTuple):
     Attributes:
         step: The number of updates, skipped ones included. It stops at 2³¹ − 1.
         distance: ‖x − x_0‖ over the whole tree, if the updates were applied unchanged.
-            The recipes follow the parameters, if given them.
+            The recipes read it from the parameters, to within a step.
         effective_step_size: The SGD learning rate that the optimizer now resembles:
             the rate on the gradient, times the ratio of x − x_0 to θ. For a recipe,
             the learned rate before decay and multipliers. It is negative if the
-            optimizer inside `autotune` goes uphill.
+            optimizer inside `autotune` goes uphill, and has been turned round.
         grad_bound: The G in use. It is infinity for `rescaled_ftrl` and the recipes.
         max_grad_norm: The largest finite norm of a block's gradient, before clipping.
         clipped_steps: The number of steps in which a block's gradient exceeded G.

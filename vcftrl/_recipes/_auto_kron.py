@@ -31,8 +31,8 @@ def auto_kron(
 
     This is an empirical recipe: no convergence theorem covers it. It does not depend on
     the scale of the loss, and needs only matrix products. For a usual transformer of
-    width 256 or more, its state has under three numbers for each parameter. A step with
-    a bad gradient is skipped, and `params` should be passed, both as for `auto_muon`.
+    width 256 or more, its state has under three numbers for each parameter. `update`
+    needs `params`, and treats zero and bad gradients as `autotune` does.
 
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.

@@ -32,19 +32,14 @@ def auto_muon(
 
     This is an empirical recipe: no convergence theorem covers it. It does not depend on
     the scale of the loss. Its state is twice the size of the kernels and three times
-    that of the other leaves. A step whose gradient is not finite, or has a squared norm
-    that overflows, moves nothing, while the step count goes on. Numeric arguments may
-    be traced, and are then not checked.
-
-    Pass `params` to `update` if anything changes the updates or the parameters between
-    steps, such as freezing, clipping or a projection.
+    that of the other leaves. `update` needs `params`, and treats zero and bad gradients
+    as `autotune` does.
 
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
             Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for
             a run that may stop at any time.
-        weight_decay: λ, or an Optax schedule for it, decoupled as in AdamW. Unless it
-            is a concrete 0, `update` needs `params`.
+        weight_decay: λ, or an Optax schedule for it, decoupled as in AdamW.
         weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
             weight decay applies, or a function from the parameters to such a tree.
         schedule: An Optax schedule for $d_t$, in place of the built-in decay, as in

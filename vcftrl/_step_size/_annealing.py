@@ -1,31 +1,14 @@
 """How the steps shrink over a run."""
 
-import math
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from vcftrl._numerics import _arguments
 from vcftrl._numerics._arguments import as_real
 
 # Chosen on the benchmark's design workloads.
 _SETTLING_STEPS = 100  # with no horizon, steps shrink as 1/√t after this many
 _OPEN_HORIZON = 2000  # and the learner acts as in a run of this many
-
-
-def check(total_steps: Any, schedule: Any) -> None:
-    """Raises unless the two arguments that set the decay are valid."""
-    if total_steps is not None:
-        _arguments.check_number(
-            "total_steps",
-            total_steps,
-            lambda steps: 1 <= steps < math.inf,
-            "a finite number of at least 1, or None",
-        )
-    if schedule is not None and not callable(schedule):
-        _arguments.check_non_negative("schedule", schedule, ", a schedule or None")
 
 
 def decay(

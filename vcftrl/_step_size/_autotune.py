@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 from jax.typing import ArrayLike
 
@@ -14,7 +13,8 @@ from vcftrl._leaf_kinds import _choice
 from vcftrl._numerics import _arguments, _leaves, _prefixes, _search
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import refuse_if_retired
-from vcftrl._step_size import _annealing, _state, _step
+from vcftrl._step_size import _step
+from vcftrl._step_size._autotune_state import AutotuneState, without_base
 
 
 def autotune(
@@ -29,27 +29,18 @@ def autotune(
 
     Change `optax.adamw(schedule)` to `autotune(optax.adamw(1.0), total_steps)`.
 
-    The parameters are kept in a ball around their start. Its radius grows while the
-    slope $\langle g, x - x_0 \rangle$ is negative, which means that going farther would
-    lower the loss, and shrinks otherwise. The rate $\eta$ makes a step a set share of
-    that radius, and each update $u$ becomes $d_t \eta u$, projected onto the ball. The
-    rate starts tiny, so it needs no warm-up. A gradient is clipped at twice the recent
-    peak of its norm.
+    It keeps the parameters in a ball around their start, whose radius grows while going
+    farther would lower the loss. The rate $\eta$ makes a step a set share of that
+    radius. It starts tiny, so it needs no warm-up. This is an empirical recipe, adapted
+    from Algorithm 1: no convergence theorem covers it.
 
-    This is an empirical recipe, adapted from Algorithm 1: no convergence theorem covers
-    it. It adds one buffer like the parameters. A step whose gradient or update is not
-    finite moves nothing and leaves the optimizer's state as it was, while our step
-    count goes on. Numeric arguments may be traced, and are then not checked.
-
-    Pass `params` to `update` if the optimizer needs them, or if anything changes the
-    updates or the parameters between steps. Other keyword arguments go on to the
-    optimizer. It sees leaves of at least float32, 0 for a parameter that is not finite,
-    and a complex leaf as a real one with a last axis of length 2.
+    `update` needs `params`, and passes other keyword arguments on. An entry whose
+    gradient is exactly 0 stays where it is. A spike in the gradient is clipped, and a
+    step that is not finite is skipped. Traced arguments are not checked.
 
     Args:
-        optimizer: One whose updates go downhill, such as `optax.adamw(1.0)`, with no
-            schedule of its own. A bare `optax.scale_by_adam()` goes uphill: the rate
-            then stays tiny, and `diagnostics` and `learning_rate` show it as negative.
+        optimizer: Such as `optax.adamw(1.0)`, with no schedule of its own. One that
+            goes uphill, as a bare `optax.scale_by_adam()` does, is turned round.
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
             Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for
             a run that may stop at any time.
@@ -79,27 +70,43 @@ def autotune(
         100
 
     References:
-        Orabona and Pál, [Parameter-free Stochastic Optimization of Variationally
-        Coherent Functions](https://arxiv.org/abs/2102.00236), 2021.
-
         Cutkosky and Orabona, [Black-Box Reductions for Parameter-free Online Learning
         in Banach Spaces](https://arxiv.org/abs/1802.06293), 2018.
     """
     _arguments.check_optimizer(
         optimizer, "built with learning rate 1, such as optax.adam(1.0)"
     )
-    _annealing.check(total_steps, schedule)
+    return around(optimizer, total_steps, schedule, max_step_size, multipliers)
+
+
+def around(
+    optimizer: optax.GradientTransformation,
+    total_steps: Any,
+    schedule: Any,
+    max_step_size: Any,
+    multipliers: Any,
+    matrices: Any = None,
+    shown: Callable[[Tree, Tree], Tree] = lambda working, _: working,
+) -> optax.GradientTransformationExtraArgs:
+    """Is `autotune`, with a choice of matrices and a form of trees for the base."""
+    _arguments.check_total_steps(total_steps)
+    if schedule is not None and not callable(schedule):
+        _arguments.check_non_negative("schedule", schedule, ", a schedule or None")
     if max_step_size is not None:
         _arguments.check_positive("max_step_size", max_step_size, ", or None")
+    cap = math.inf if max_step_size is None else max_step_size
     base = optax.with_extra_args_support(optimizer)
 
-    def init(params: optax.Params) -> _state.AutotuneState:
+    def init(params: optax.Params) -> AutotuneState:
         params = _leaves.checked_params(params)
-        _for_each_leaf(multipliers, params)  # so that a misfit is reported at once
-        kinds = _state.kinds_of(_choice.roles(params, None))
-        points, state = _state.without_base(kinds, params)
-        base_state = base.init(points)
-        _warn_if_schedule_free(base_state)
+        _prefixes.factors("multipliers", multipliers, params)  # to check them at once
+        points, state = without_base(_choice.kinds(params, matrices), params)
+        base_state = base.init(shown(points, params))
+        if _search.contains(base_state, (optax.contrib.ScheduleFreeState,)):
+            raise ValueError(
+                "autotune cannot rescale the iterate that a schedule-free optimizer "
+                "keeps. For a run with no horizon, use autotune(optax.adamw(1.0))."
+            )
         return state._replace(base_state=base_state)
 
     def update(
@@ -107,46 +114,18 @@ def autotune(
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, _state.AutotuneState]:
+    ) -> tuple[optax.Updates, AutotuneState]:
         refuse_if_retired(state)
         _leaves.check_fit(updates, "grads", state.path.anchor)
-        params = _leaves.optimized_if_any(params, state.path.anchor)
-        settings = _step.Settings(
-            total_steps,
-            _arguments.evaluate(schedule, state.count),
-            max_step_size,
-            _for_each_leaf(multipliers, updates if params is None else params),
-        )
+        params = _leaves.required(params, state.path.anchor, "autotune")
+        given = _arguments.evaluate(schedule, state.count)
+        factors = _prefixes.factors("multipliers", multipliers, params)
+        settings = _step.Settings(total_steps, given, cap, factors)
         settings = _arguments.host_numbers_as(state.last_factor.dtype, settings)
-        inputs = _step.prepare(
-            settings.multipliers, updates, params, state.path, state.peak_grad_norm
-        )
+        inputs = _step.prepare(settings.multipliers, updates, params, state)
+        grads, points = shown(inputs.grads, updates), shown(inputs.points, updates)
         # Outside our jitted halves, since extra arguments need not be arrays.
-        proposal = base.update(
-            inputs.grads, state.base_state, inputs.points, **extra_args
-        )
+        proposal = base.update(grads, state.base_state, points, **extra_args)
         return _step.finish(settings, inputs, proposal, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _for_each_leaf(multipliers: Any, params: Tree) -> list[Any] | None:
-    if multipliers is None:
-        return None
-    found = _prefixes.for_each_leaf(
-        "multipliers", "numbers", multipliers, params, params
-    )
-    for path, number in jax.tree.leaves_with_path(found):
-        name = f"multipliers{jax.tree_util.keystr(path)}"
-        _arguments.check_non_negative(name, number)
-    return jax.tree.leaves(found)
-
-
-def _warn_if_schedule_free(state: optax.OptState) -> None:
-    if _search.contains(state, (optax.contrib.ScheduleFreeState,)):
-        warnings.warn(
-            "A schedule-free optimizer keeps an iterate of its own, which autotune "
-            "cannot rescale, so its evaluation parameters will be wrong. For a run "
-            "with no horizon, use autotune(optax.adamw(1.0)) or auto_muon().",
-            stacklevel=3,
-        )

@@ -19,9 +19,8 @@ _WINDOW = 20  # steps, of the means of slopes
 _SLOPE_CLIP = 2.0  # times the usual slope
 _TURN = -0.2  # the mean slope, over the usual one, from which the rise is over
 _STEEP = -0.35  # and below which it begins again
-_RETURN = 0.02  # the share of the turns that is then forgotten in a step
+_RETURN = 0.01  # the share of the turns that is then forgotten in a step
 _SHOCK = 1.5  # the mean slope above which the problem has changed
-_HOLD = 1.0  # how much of an inward update counts in place of a smaller ball
 _SLACK = 0.2  # the pull on a radius that is not used
 _BIAS = 0.3  # in place of the prior, if there is no kernel
 _USUAL_GROWTH = 0.47  # ln(‖o‖ / ‖x_0‖) of a kernel in a run
@@ -70,11 +69,9 @@ def update(
     mean = state.mean_slope + (weighted - state.mean_slope) * 2 / _WINDOW
 
     # A slope stays steep at a constraint too, where our moves are not granted.
-    is_steep = (mean < _STEEP) & ~is_blocked & (reading.stretch > 0.5)
+    is_steep = (mean < _STEEP) & ~is_blocked
     has_grown = ~reading.has_kernels | (jnp.exp(reading.growth) > LEAST_GROWTH)
-    # Moves that are shortened, and not stopped, need a large share to arrive.
-    is_shortened = (reading.stretch > 0.05) & (reading.stretch < 0.5)
-    is_over = (mean > _TURN) | (is_blocked & ~is_shortened)
+    is_over = (mean > _TURN) | (is_blocked & (reading.gained <= 0))
     has_turned = (has_grown & is_over).astype(mean.dtype)
     turns = jnp.where(is_steep, (1 - _RETURN) * state.turns, state.turns + has_turned)
 
@@ -96,8 +93,8 @@ def update(
 
     # An update that heads back already needs no smaller ball, and may have to pass x_0.
     inward = quotient(jnp.minimum(reading.outward, 0), _blocks.root(reading.offset))
-    held = _HOLD * quotient(inward * inward, reading.update)
-    push = slope - held * jnp.maximum(slope, 0) + _SLACK * slack - prior
+    held = quotient(inward * inward, reading.update) * jnp.maximum(slope, 0)
+    push = slope - held + _SLACK * slack - prior
     new = SlopesState(usual, mean, growth, turns, shock_step)
     return optax.tree.where(size > 0, new, state), jnp.where(size > 0, push, 0)
 

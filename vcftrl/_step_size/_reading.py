@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from vcftrl._leaf_kinds._kinds import Kind
 from vcftrl._numerics import _blocks
 from vcftrl._numerics._gradients import quotient
-from vcftrl._step_size._offset import PathState
+from vcftrl._step_size._offset import OffsetState
 
 # A kernel that starts far smaller or larger than usual says nothing of how far to go.
 _LEAST_START = 0.01
@@ -21,6 +21,8 @@ class Sums(NamedTuple):
     slopes: jax.Array  # ⟨g, o⟩
     outward: jax.Array  # ⟨u, o⟩
     updates: jax.Array  # ‖u‖²
+    offsets: jax.Array  # ‖o‖²
+    climbs: jax.Array  # ⟨g, u⟩
 
 
 class Reading(NamedTuple):
@@ -34,25 +36,26 @@ class Reading(NamedTuple):
     last_bit: jax.Array  # about the norm of one last bit of each entry of x_0
     growth: jax.Array  # the mean of ln(‖o‖ / ‖x_0‖) over the kernels that have moved
     has_kernels: jax.Array
-    stretch: jax.Array  # the factor by which our moves turn out longer
-    joined: jax.Array  # the factor by which the entries that move have just grown
+    gained: jax.Array  # the change in ‖o‖² since the last step
+    entries: jax.Array  # the number in the leaves that move
+    joined: jax.Array  # the factor by which that has just grown
 
 
 def summed(
     sums: Sums,
-    path: PathState,
+    path: OffsetState,
     kinds: jax.Array,
     multipliers: jax.Array,
-    before: PathState,
+    before: OffsetState,
 ) -> Reading:
     """Leaves out frozen leaves, and divides each other's offset by its multiplier."""
-    is_free = (multipliers > 0) & ~path.is_frozen()
-    inverse = jnp.where(is_free, quotient(jnp.ones_like(multipliers), multipliers), 0)
+    is_free = path.is_free(multipliers)
+    inverse = jnp.where(is_free, quotient(1, multipliers), 0)
     updates = jnp.where(is_free, sums.updates, 0)
     roots = _blocks.root_sizes(path.anchor)
 
-    is_kernel = is_free & (kinds != Kind.VECTOR.value) & (path.start_sizes > 0)
-    is_kernel &= path.squared_offsets > 0
+    has_moved = is_free & (path.squared_offsets > 0)
+    is_kernel = has_moved & (kinds != Kind.VECTOR.value) & (path.start_sizes > 0)
     sides = (max((1, *leaf.shape)) for leaf in jax.tree.leaves(path.anchor))
     least = [max(_LEAST_START, _LEAST_START_BY_SIDE / side**0.5) for side in sides]
     starts = roots * jnp.clip(path.start_sizes, _blocks.per_leaf(least, roots), 1)
@@ -60,10 +63,8 @@ def summed(
     growths = jnp.where(is_kernel, jnp.log(growths) / 2, 0)
     epsilons = [float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(path.anchor)]
     last_bits = _blocks.per_leaf(epsilons, roots) * path.start_sizes * roots
-    moving, were_moving = (
-        jnp.sum(jnp.where(each.squared_offsets > 0, roots * roots, 0))
-        for each in (path, before)
-    )
+    entries = jnp.sum(roots * roots, where=has_moved)
+    were_moving = jnp.sum(roots * roots, where=is_free & (before.squared_offsets > 0))
     return Reading(
         slope=jnp.sum(jnp.where(is_free, sums.slopes, 0)),
         offset=jnp.sum(path.squared_offsets * inverse * inverse),
@@ -73,6 +74,7 @@ def summed(
         last_bit=_blocks.norms("global", jnp.where(is_free, last_bits, 0)),
         growth=quotient(jnp.sum(growths), jnp.sum(is_kernel, dtype=roots.dtype)),
         has_kernels=jnp.any(is_kernel),
-        stretch=path.stretch,
-        joined=jnp.maximum(quotient(moving, were_moving), 1),
+        gained=jnp.sum(path.squared_offsets - before.squared_offsets, where=is_free),
+        entries=jnp.maximum(entries, 1),
+        joined=jnp.maximum(quotient(entries, were_moving), 1),
     )

@@ -1,6 +1,5 @@
 """`constrained`: an optimizer moves a free point z, and the user holds x = P(z)."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -116,7 +115,7 @@ def constrained(
     def init(params: optax.Params) -> ConstrainedState:
         widened, state = _init(_leaves.checked_params(params))
         inner_state = inner.init(widened)
-        _warn_if_unsuited(inner_state)
+        _refuse_if_unsuited(inner_state)
         return state._replace(inner_state=inner_state)
 
     def update(
@@ -125,11 +124,7 @@ def constrained(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, ConstrainedState]:
-        if params is None and jax.tree.leaves(state.overhang):
-            raise ValueError(
-                "constrained needs params: call update(grads, state, params)."
-            )
-        params = _leaves.optimized(params, state.overhang)
+        params = _leaves.required(params, state.overhang, "constrained")
         # The user's functions run between our jitted parts, and need not be hashable.
         grads, free, start = _prepare(updates, params, state.overhang, state.is_outside)
         moves, inner_state = inner.update(grads, state.inner_state, free, **extra_args)
@@ -140,18 +135,17 @@ def constrained(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _warn_if_unsuited(state: optax.OptState) -> None:
+def _refuse_if_unsuited(state: optax.OptState) -> None:
     unsuited = (
         optax.ScaleByBacktrackingLinesearchState,
         optax.ScaleByZoomLinesearchState,
         optax.contrib.ScheduleFreeState,
     )
     if _search.contains(state, unsuited):
-        warnings.warn(
-            "Inside constrained, a line search or a schedule-free optimizer takes the "
-            "free point for the parameters, and gives a wrong result. Use an optimizer "
-            "with neither, such as vcftrl.auto(total_steps).",
-            stacklevel=3,
+        raise ValueError(
+            "Inside constrained, a line search or a schedule-free optimizer would take "
+            "the free point for the parameters. Use an optimizer with neither, such as "
+            "vcftrl.auto(total_steps)."
         )
 
 

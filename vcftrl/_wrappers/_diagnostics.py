@@ -60,7 +60,7 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         >>> optimizer = vcftrl.auto(total_steps=2)
         >>> state = optimizer.init(jnp.zeros(2))
         >>> for _ in range(3):
-        ...     _, state = optimizer.update(jnp.ones(2), state)
+        ...     _, state = optimizer.update(jnp.ones(2), state, jnp.zeros(2))
         ...     print(f"{vcftrl.learning_rate(state):.1e}")
         3.0e-05
         1.5e-05

@@ -118,7 +118,9 @@ def test_a_cap_that_is_never_met_changes_nothing():
 
 def test_a_cap_below_the_first_step_size_holds_from_the_start():
     optimizer = vcftrl.auto(max_step_size=1e-7)
-    updates, _ = optimizer.update(jnp.ones(2), optimizer.init(jnp.zeros(2)))
+    updates, _ = step(
+        optimizer, jnp.zeros(2), optimizer.init(jnp.zeros(2)), jnp.ones(2)
+    )
     assert_close(updates, np.full(2, -1e-7), atol=0)
 
 

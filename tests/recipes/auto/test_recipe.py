@@ -132,23 +132,21 @@ def test_each_field_of_the_state_has_its_own_name():
     assert vcftrl.diagnostics(optax.tree.set(state, count=jnp.int32(7))).step == 7
 
 
-def test_params_that_do_not_fit_are_ignored_with_a_warning():
-    optimizer, grads = vcftrl.auto(), at(GRADS, 0)
-    state = optimizer.init(PARAMS)
-    with pytest.warns(UserWarning, match=r"Ignoring params.*params\['b'\] is missing"):
-        result = optimizer.update(grads, state, {"w": PARAMS["w"]})
-    assert_equal(result, optimizer.update(grads, state))
-
-
-def test_params_are_needed_only_for_weight_decay():
-    optimizer, grads = vcftrl.auto(), at(GRADS, 0)
-    state = optimizer.init(PARAMS)
-    blind = optax.GradientTransformation(
-        optimizer.init, lambda g, s, _: optimizer.update(g, s)
-    )
-    assert_follows(blind, optimizer)
-    with pytest.raises(ValueError, match="weight_decay needs the parameters"):
-        vcftrl.auto(weight_decay=0.1).update(grads, state)
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        vcftrl.auto(),
+        vcftrl.auto_kron(),
+        vcftrl.auto_muon(),
+        vcftrl.autotune(optax.sgd(1)),
+    ],
+)
+def test_params_are_needed_and_must_fit(optimizer):
+    grads, state = at(GRADS, 0), optimizer.init(PARAMS)
+    with pytest.raises(ValueError, match=r"needs params: call update\(grads, state, "):
+        optimizer.update(grads, state)
+    with pytest.raises(ValueError, match=r"params\['b'\] is missing"):
+        optimizer.update(grads, state, {"w": PARAMS["w"]})
 
 
 @pytest.mark.parametrize(

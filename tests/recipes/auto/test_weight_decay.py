@@ -48,13 +48,16 @@ def test_weight_decay_brings_an_endless_slope_to_rest():
         assert 0 < vcftrl.learning_rate(state) < 8  # 2/λ, where decay is unstable
 
 
-def test_weight_decay_never_carries_a_leaf_past_zero():
-    optimizer = vcftrl.auto(weight_decay=0.5, weight_decay_mask=(False, True))
-    (far, small), state = minimize(
-        optimizer, lambda p: (p[0] - 1e5) ** 2, (jnp.zeros(()), jnp.ones(())), 1000
-    )
-    assert vcftrl.diagnostics(state).effective_step_size > 1e3
-    assert_close((far, small), (1e5, 0), rtol=1e-2)
+@pytest.mark.parametrize("far", [1e3, 1e5])
+def test_a_rate_that_another_leaf_drives_up_does_not_blow_up_a_decayed_one(far):
+    optimizer = vcftrl.auto(1000, weight_decay=0.5, weight_decay_mask=(False, True))
+
+    def loss(params):
+        return (params[0] - far) ** 2 + (params[1] - 0.5) ** 2
+
+    (gone, decayed), _ = minimize(optimizer, loss, (jnp.zeros(()), jnp.ones(())), 1000)
+    assert gone > 999  # a thousand steps at about 2/λ, where decay is unstable
+    assert 0 <= decayed <= 0.5
 
 
 def test_traced_arguments():

@@ -268,7 +268,7 @@ def test_a_large_free_leaf_does_not_delay_the_release_of_a_small_one():
 
 @pytest.mark.parametrize("build", [optax.lbfgs, optax.contrib.schedule_free_sgd])
 def test_an_optimizer_that_would_take_z_for_the_parameters(build):
-    with pytest.warns(UserWarning, match="gives a wrong result"):
+    with pytest.raises(ValueError, match="Use an optimizer with neither"):
         vcftrl.constrained(build(), ORTHANT).init(jnp.ones(2))
 
 
