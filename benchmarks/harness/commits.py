@@ -5,13 +5,11 @@ import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+_UNUSED = "experiments", "theory", "_compat", "_paper", "_wrappers", "__main__.py"
 # What a run of ours depends on, beside its workload.
 _SOURCES = (
     "vcftrl",
-    *(
-        f":!vcftrl/{name}"
-        for name in ("experiments", "theory", "_compat", "__main__.py")
-    ),
+    *(f":!vcftrl/{name}" for name in _UNUSED),
     "benchmarks/harness/recipes.py",
     "benchmarks/harness/ablations.py",
 )

@@ -82,6 +82,14 @@ def test_parameters_sharded_on_auto_axes(row):
 
 
 def assert_a_sharded_run_is_the_plain_one(row, axis_type):
+    # Orthogonalizing amplifies the rounding of sums that are taken in another order.
+    dtype = np.float64 if row is ROWS["auto_muon"] else np.float32
+    with jax.enable_x64(dtype is np.float64):
+        start, all_grads = jax.tree.map(dtype, (PARAMS, GRADS))
+        compare_a_sharded_run(row, axis_type, start, all_grads)
+
+
+def compare_a_sharded_run(row, axis_type, start, all_grads):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(axis_type,) * 2)
     specs = SPECS
     if row is ROWS["auto_kron"] and axis_type is AxisType.Auto:
@@ -89,13 +97,13 @@ def assert_a_sharded_run_is_the_plain_one(row, axis_type):
         specs = SPECS | {"twin": SPECS["cube"]}
     shardings = {name: NamedSharding(mesh, spec) for name, spec in specs.items()}
     optimizer = row.averaged
-    expected, expected_state = replay(optimizer, PARAMS, GRADS)
+    expected, expected_state = replay(optimizer, start, all_grads)
     grads = [
-        jax.device_put(at(GRADS, index), shardings) for index in range(LONG_ENOUGH)
+        jax.device_put(at(all_grads, index), shardings) for index in range(LONG_ENOUGH)
     ]
 
     with jax.set_mesh(mesh):
-        params = jax.device_put(PARAMS, shardings)
+        params = jax.device_put(start, shardings)
         jitted = jax.jit(optimizer.init)(params)
         if row is ROWS["autotune"]:  # under jit, Optax's zeros lose auto-axis shardings
             jitted = jitted[0]._replace(base_state=None), jitted[1]
@@ -113,7 +121,7 @@ def assert_a_sharded_run_is_the_plain_one(row, axis_type):
         assert_sharded_like(state, params)
         report = vcftrl.diagnostics(state)
 
-    assert_same_run(params, at(expected, -1), PARAMS)
+    assert_same_run(params, at(expected, -1), start)
     assert_close(report, vcftrl.diagnostics(expected_state))
     assert_close(vcftrl.averaged_params(state), vcftrl.averaged_params(expected_state))
 

@@ -173,7 +173,9 @@ def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     is_lossy = name == "shrink" and dtype == "bfloat16"
     limit = stalled if is_lossy else 2 * usual * np.sqrt(variance)
     assert error(x, optimum) < (0.1 if edit.scale == 100 else limit)
-    step_sizes = edit.scale / edit.gate * report.effective_step_size
+    # The learner does not see an enlargement, and so does not make up for one.
+    scale = 1 if edit.scale == 100 else edit.scale
+    step_sizes = scale / edit.gate * report.effective_step_size
     assert step_sizes.max() < 10 * plain_report.effective_step_size.max()
 
 

@@ -143,7 +143,8 @@ def _learned(
 
     # A base goes uphill if its first step does, and most of the next.
     climb, lead = jnp.sum(sums.climbs, where=multipliers > 0), state.uphill_lead
-    vote = jnp.where(t == 1, 8, lead > 0) * jnp.where(climb > 0, 0.5, -1.5)
+    weight = jnp.where(t == 1, 8, (lead > 0).astype(dtype))
+    vote = jnp.where(climb > 0, 0.5 * weight, -1.5 * weight)
     lead += jnp.where(is_active & (t <= _EARLY_STEPS), vote, 0)
     sign = jnp.where(lead > 0, -1, jnp.ones_like(lead))
     # Sums are masked, and not their terms, which XLA would then write to memory.
