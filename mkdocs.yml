@@ -41,6 +41,7 @@ extra_css:
   - theme/style.css
 hooks:
   - docs/theme/offline_formulas.py
+  - docs/theme/source_links.py
 exclude_docs: |
   theme/*.py
   __pycache__/

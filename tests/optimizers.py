@@ -69,6 +69,12 @@ def _clip_matrices(params):
     return jax.tree.map(clip, params)
 
 
+def without_params(optimizer):
+    """The paper's algorithm then follows nothing."""
+    init, update = optimizer
+    return optax.GradientTransformation(init, lambda *given: update(*given[:2]))
+
+
 def _boxed(alpha):
     """The kernel of `example_params` starts on the boundary, and is pushed out."""
     return vcftrl.constrained(vcftrl.vcftrl(None, alpha, outliers=1), _clip_matrices)

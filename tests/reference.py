@@ -10,16 +10,27 @@ def offset(theta, s_squared, q):
     return theta / (2 * norm) * np.exp(norm / 2 - s_squared / 4 - q)
 
 
-def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial", outliers=0):
+def divisors(norms, outliers=None):
+    """Yields what each gradient is divided by when G is not known."""
+    seen, estimate = [], 0.0
+    for t, norm in enumerate(norms, start=1):
+        if outliers is not None:
+            estimate = sorted([0.0] * (outliers + 1) + seen)[-1 - outliers]
+        yield max(estimate, norm)
+        seen += [norm] * (norm > 0)
+        if estimate:
+            estimate = min(max(estimate, norm), 1.25 * estimate)
+        elif t >= 4 and norm > 0 and len(seen) >= 2:
+            estimate = min(seen)
+
+
+def rounds(grads, grad_bound, alpha=0.55, schedule="polynomial", outliers=None):
     """Yields (ℓ, θ, S², Q) after each gradient."""
     grads = np.asarray(grads, np.float64)
     theta, s_squared, q = np.zeros_like(grads[0]), 4.0, 0.0
-    seen, norms = 0.0, [0.0] * (outliers + 1)
-    for t, grad in enumerate(grads, start=1):
-        norm = np.linalg.norm(grad)
-        largest = max(norms[-1 - outliers], norm)
-        norms = sorted([*norms, norm])[1:]
-        bound = largest if grad_bound is None else grad_bound
+    seen, norms = 0.0, [float(np.linalg.norm(grad)) for grad in grads]
+    bounds = [grad_bound] * len(norms) if grad_bound else divisors(norms, outliers)
+    for t, (grad, norm, bound) in enumerate(zip(grads, norms, bounds, strict=True), 1):
         if norm > bound:
             grad = grad * bound / norm
         unit = grad / bound if bound else grad

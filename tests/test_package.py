@@ -66,12 +66,12 @@ def test_theory_stands_alone():
 # From the bottom up. A folder may import from itself and those before it.
 LAYERS = [
     "_numerics",
+    "_wrappers",
     "_paper",
     "_leaf_kinds",
     "_directions",
     "_step_size",
     "_recipes",
-    "_wrappers",
     "_compat",
 ]
 PUBLIC_PARTS_OF_THE_PAPER = {"regularizers", "schedules"}
@@ -100,10 +100,11 @@ def test_imports_run_down_the_layers(layer):
     ("pattern", "known"),
     [
         ("_wrappers/*.py", {"_wrappers"}),
+        ("_paper/*.py", {"_paper", "_wrappers"}),
         ("_leaf_kinds/*.py", {"_leaf_kinds"}),
         ("_step_size/*.py", {"_step_size", "_leaf_kinds"}),
         ("_directions/**/*.py", {"_directions", "_leaf_kinds"}),
-        ("_recipes/*.py", {"_recipes", "_step_size", "_directions", "_leaf_kinds"}),
+        ("_recipes/*.py", {"_recipes", "_step_size", "_directions"}),
         ("regularizers.py", {"_paper"}),
         ("schedules.py", set()),
     ],

@@ -9,8 +9,8 @@ from vcftrl._compat import _class_paths
 from vcftrl._compat._upgrade import upgrade_state
 from vcftrl._directions._kron import scale_by_kron
 from vcftrl._leaf_kinds._choice import matrix_axes
-from vcftrl._paper._algorithm1 import vcftrl
 from vcftrl._paper._algorithm2 import rescaled_ftrl
+from vcftrl._paper._vcftrl import vcftrl
 from vcftrl._recipes._auto import auto
 from vcftrl._recipes._auto_kron import auto_kron
 from vcftrl._recipes._auto_muon import auto_muon

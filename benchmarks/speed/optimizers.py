@@ -21,6 +21,12 @@ def _kernels(leaves: list[Any]) -> list[Any]:
     return [dense if i > 1 and np.ndim(x) == 2 else None for i, x in enumerate(leaves)]
 
 
+def _without_params(blocks: Any) -> optax.GradientTransformation:
+    """Algorithm 1 alone, with nothing to follow."""
+    init, update = vcftrl.vcftrl(1.0, blocks=blocks)
+    return optax.GradientTransformation(init, lambda *given: update(*given[:2]))
+
+
 OPTIMIZERS: dict[str, Build] = {
     "SGD": lambda: optax.sgd(1e-3),
     "SGD with momentum": lambda: optax.sgd(1e-3, momentum=0.9),
@@ -33,8 +39,9 @@ OPTIMIZERS: dict[str, Build] = {
     "mechanize(adam)": lambda: contrib.mechanize(optax.adam(1.0)),
     "Muon": lambda: contrib.muon(1e-3, muon_weight_dimension_numbers=_kernels),
     "vcftrl": lambda: vcftrl.vcftrl(1.0),
-    "vcftrl, by leaf": lambda: vcftrl.vcftrl(1.0, blocks="leaf"),
-    "vcftrl, by coordinate": lambda: vcftrl.vcftrl(1.0, blocks="coordinate"),
+    "vcftrl, no params": lambda: _without_params("global"),
+    "vcftrl, by leaf": lambda: _without_params("leaf"),
+    "vcftrl, by coordinate": lambda: _without_params("coordinate"),
     "auto": lambda: vcftrl.auto(_STEPS),
     "autotune(adam)": lambda: vcftrl.autotune(optax.adam(1.0), _STEPS),
     "auto_muon": lambda: vcftrl.auto_muon(_STEPS, matrices=_kernels),

@@ -130,13 +130,14 @@ MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
     "fusions, 200 leaves": many_leaf_fusions,
 }
 ROWS = [
-    ("many seeds", "vcftrl", "Adam"),
+    ("many seeds", "vcftrl, no params", "Adam"),
+    ("many seeds", "vcftrl", "Prodigy"),
     ("many seeds", "auto", "Prodigy"),
     ("step, 10 × 10⁶", "vcftrl, by coordinate", "COCOB"),
     ("temporaries, float32", "vcftrl, by coordinate", "COCOB"),
     ("compiling 200 leaves", "vcftrl, by leaf", "Adam"),
     ("compiling 200 leaves", "auto", "Prodigy"),
-    ("temporaries, bfloat16", "vcftrl", "Adam"),
+    ("temporaries, bfloat16", "vcftrl", "Prodigy"),
     ("temporaries, bfloat16", "auto", "Prodigy"),
     ("step, transformer", "autotune(adam)", "mechanize(adam)"),
     ("temporaries, transformer", "autotune(adam)", "mechanize(adam)"),

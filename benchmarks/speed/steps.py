@@ -44,7 +44,13 @@ TREES: dict[str, Shapes] = {
 
 CONTENDERS = (
     *("Adam", "SGD with momentum", "Adam with clipping", "Prodigy"),
-    *("vcftrl", "vcftrl, by leaf", "vcftrl, by coordinate", "auto"),
+    *(
+        "vcftrl",
+        "vcftrl, no params",
+        "vcftrl, by leaf",
+        "vcftrl, by coordinate",
+        "auto",
+    ),
 )
 
 

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from tests.compat import checkpointing, upgrading
-from vcftrl._step_size._autotune_state import FORMAT
+from vcftrl._numerics._report import FORMAT
 
 ARCHIVES = Path(__file__).parent / "saved_states"
 FORMATS = [f"format-{number}" for number in range(1, FORMAT + 1)]

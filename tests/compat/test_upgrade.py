@@ -40,6 +40,7 @@ RUNS = {
     "format-5/all": OPTIMIZERS.keys(),
     f"{TODAY}/all": OPTIMIZERS.keys(),
 }
+WITH_A_TARGET = "leaf-estimated", "linearithmic", "averaged", "constrained"
 
 
 def loaded(run, way="pickle"):
@@ -103,7 +104,6 @@ def saved_in_format_3(name):
 
 
 RECIPES = [name for name in OPTIMIZERS if is_recipe(fresh(name))]
-OTHERS = [name for name in OPTIMIZERS if name not in RECIPES]
 
 
 def assert_goes_on_as_it_did(name, snapshot, run="format-3/all"):
@@ -160,8 +160,8 @@ def test_moments_and_factors_are_kept(name):
     assert_equal(state.base_state[0], saved["state"].base_state)
 
 
-@pytest.mark.parametrize("name", OTHERS)
-def test_other_optimizers_need_no_upgrade(name):
+def test_another_regularizer_needs_no_upgrade():
+    name = "quadratic"
     ending = recorded("format-3/all", "endings")[name]
     containers = loaded("format-3/all", "flax")[name]
     restored = serialization.from_state_dict(fresh(name), containers)
@@ -170,9 +170,13 @@ def test_other_optimizers_need_no_upgrade(name):
         assert_close(observe(later), ending["end"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["auto", "autotune", "auto_muon"])
-def test_an_unconverted_state_gets_an_error_that_names_the_cure(name, tmp_path):
-    saved = saved_in_format_3(name)
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [(3, name) for name in ("auto", "autotune", "auto_muon")]
+    + [(5, name) for name in ("autotune", "auto_kron", "global", "linearithmic")],
+)
+def test_an_unconverted_state_gets_an_error_that_names_the_cure(number, name, tmp_path):
+    saved = loaded(f"format-{number}/all")[name]
     with pytest.raises(TypeError, match="upgrade_state"):
         advance(name, saved, HALF, 1)
     with pytest.raises(ValueError, match="upgrade_state"):
@@ -231,7 +235,7 @@ def test_an_old_state_is_not_read_or_stepped(run):
 
 def test_the_state_of_a_later_release_is_refused():
     saved = fresh("auto")
-    saved["state"] = saved["state"]._replace(format_for_upgrade_state=np.int32(99))
+    saved["state"] = saved["state"]._replace(format_6_for_upgrade_state=np.int32(99))
     with pytest.raises(ValueError, match="in format 99, but this release"):
         upgraded(saved, fresh("auto")["state"])
 
@@ -311,7 +315,7 @@ def test_no_saved_array_is_dropped_in_silence():
 @pytest.mark.parametrize("run", RUNS)
 def test_a_list_of_leaves_and_an_abstract_target(run):
     snapshots = loaded(run)
-    for name in sorted(RUNS[run] & {*AROUND_AUTO, *MISSORTED, *KRON}):
+    for name in sorted(RUNS[run] & {*AROUND_AUTO, *MISSORTED, *KRON, *WITH_A_TARGET}):
         saved, like = snapshots[name], fresh(name)["state"]
         expected = upgraded(saved, like)
         abstract = jax.eval_shape(lambda like=like: like)

@@ -127,15 +127,16 @@ def test_params_are_optional_and_not_kept():
     params = example_params()
     state, grads = optimizer.init(params), at(random_grads(params), 0)
     assert_equal(state, optimizer.init(optax.tree.scale(7.0, params)))
-    assert_equal(optimizer.update(grads, state), optimizer.update(grads, state, params))
+    without, given = (optimizer.update(grads, state, x)[0] for x in (None, params))
+    assert_close(without, given, atol=0)
     assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
 
 
 @pytest.mark.parametrize("blocks", ["global", "leaf"])
-def test_state_is_one_parameter_sized_buffer(blocks):
+def test_state_is_two_parameter_sized_buffers(blocks):
     optimizer = vcftrl.vcftrl(None, schedule="adaptive", blocks=blocks)
     state = optimizer.init([jnp.zeros(600), jnp.zeros(400)])
-    assert 1000 <= optax.tree.size(state) < 1030
+    assert 2000 <= optax.tree.size(state) < 2030
 
 
 @pytest.mark.parametrize("distance", [1e-3, 1.0, 1e6])

@@ -18,16 +18,23 @@ from tests.optimizers import (
     random_grads,
     replay,
     step,
+    without_params,
 )
 
 # Each optimizer, its parameters' dtype, and the temporary trees that it may take.
 BUDGETS = {
     "global": (vcftrl.vcftrl(1.0), "float32", 0),
     "leaf": (vcftrl.vcftrl(1.0, blocks="leaf"), "float32", 0),
-    "coordinate": (vcftrl.vcftrl(1.0, blocks="coordinate"), "float32", 1),
+    "coordinate": (
+        without_params(vcftrl.vcftrl(1.0, blocks="coordinate")),
+        "float32",
+        1,
+    ),
     "global-estimated": (vcftrl.vcftrl(None), "float32", 0),
     "leaf-estimated": (vcftrl.vcftrl(None, blocks="leaf"), "float32", 0),
-    "global-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 0),
+    "global-bfloat16": (without_params(vcftrl.vcftrl(1.0)), "bfloat16", 0),
+    # The gradient and the parameters in float32, which several sums read.
+    "followed-bfloat16": (vcftrl.vcftrl(1.0), "bfloat16", 4),
     # On a CPU: the offset, the update, and new moments until that proves finite.
     "auto": (vcftrl.auto(100), "float32", 4),
     "auto_muon": (vcftrl.auto_muon(100, matrices=False), "float32", 4),

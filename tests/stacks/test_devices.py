@@ -170,7 +170,7 @@ def test_no_device_holds_a_whole_half_precision_leaf(shape):
     mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
     sharding = NamedSharding(mesh, P("x", "y"))
     leaf = jax.ShapeDtypeStruct(shape, jnp.bfloat16, sharding=sharding)
-    optimizer = vcftrl.vcftrl(1.0)
+    optimizer = ROWS["quadratic"]()
     with jax.set_mesh(mesh):
         state = jax.eval_shape(optimizer.init, leaf)
         program = str(jax.make_jaxpr(optimizer.update)(leaf, state, leaf))

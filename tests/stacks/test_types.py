@@ -22,6 +22,7 @@ from tests.optimizers import (
     replay,
     slow,
     step,
+    without_params,
 )
 
 DTYPES = ["bfloat16", "float16", "float32", "float64", "complex64"]
@@ -48,8 +49,12 @@ def test_updates_have_the_leafs_dtype_and_double_precisions_value(
 
     params = [jnp.zeros(3, dtype) for dtype in dtypes]
     grads = random_grads(params)
-    state, updates = updates_of(row(), params, grads)
-    _, expected = updates_of(row(), widen(params), widen(grads))
+    optimizer = row()
+    if row is ROWS["constrained"]:
+        # No update is applied here, and a follower would ask for each again.
+        optimizer = vcftrl.constrained(without_params(ROWS["global"]()), lambda x: x)
+    state, updates = updates_of(optimizer, params, grads)
+    _, expected = updates_of(optimizer, widen(params), widen(grads))
     for dtype, update, exact in zip(dtypes, updates, expected, strict=True):
         assert update.dtype == dtype
         if row is ROWS["constrained"] and update.itemsize == 2:

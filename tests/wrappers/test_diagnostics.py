@@ -25,7 +25,7 @@ GRADS = np.array([[0.6, 0.8], [3, 4], [np.nan, 0], [0, -2], [0.1, 0]], np.float3
     ("grad_bound", "schedule", "rate", "in_use", "clipped"),
     [
         (1.0, "polynomial", 5**-0.55, 1, 2),
-        (None, 0.5, 0.5 / 5, 5, 0),
+        (None, 0.5, 0.5 / 1, 1, 0),  # the least norm of the first four
         (1.0, "adaptive", (2 + 3.01) ** -0.55, 1, 2),
     ],
 )

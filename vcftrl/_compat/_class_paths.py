@@ -14,13 +14,14 @@ _directions._muon.MomentsState _muon.MomentsState _recipes._muon_direction.Momen
 _directions._peak_scaled.AveragesState _recipes._auto_direction.AveragesState
 _directions._whitening._factors.Factors _whitening._factors.Factors
 _numerics._report.Diagnostics _diagnostics.Diagnostics _report.Diagnostics
-_paper._algorithm1.VCFTRLState _vcftrl.VCFTRLState
+_paper._algorithm1.LinearithmicState _linearithmic.LinearithmicState \
+_paper._linearithmic.LinearithmicState
 _paper._algorithm2.FTRLState _ftrl.FTRLState
 _paper._algorithm2.RescaledFTRLState _ftrl.RescaledFTRLState
 _paper._custom.CustomState _custom.CustomState
 _paper._grad_bound.LargestNorms _rates.LargestNorms
-_paper._linearithmic.LinearithmicState _linearithmic.LinearithmicState
 _paper._schedule_state.AdaptiveState _rates.AdaptiveState _vcftrl.AdaptiveState
+_paper._vcftrl.VCFTRLState _vcftrl.VCFTRLState _paper._algorithm1.VCFTRLState
 _wrappers._averaging.AverageState _averaging.AverageState
 _wrappers._constrained.ConstrainedState _constrained.ConstrainedState"""
 

@@ -9,7 +9,8 @@ from vcftrl._directions._peak_scaled import AveragesState
 from vcftrl._leaf_kinds import _choice
 from vcftrl._numerics import _blocks, _leaves
 from vcftrl._numerics._gradients import quotient
-from vcftrl._step_size._autotune_state import FORMAT, AutotuneState
+from vcftrl._numerics._report import FORMAT
+from vcftrl._step_size._autotune_state import AutotuneState
 
 _DIRECTIONS = KronState, MomentsState, AveragesState  # in no chain before format 5
 _FIRST_RATE, _LARGEST_RATE = 3e-5, 1e18  # in formats 2 and 3

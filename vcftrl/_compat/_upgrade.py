@@ -14,10 +14,12 @@ from vcftrl._compat import _saved_choice
 from vcftrl._compat._format import Address, Values, address_of, flattened, keys
 from vcftrl._compat._tables import FORMATS, format_of
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._search import unbox
-from vcftrl._step_size._autotune_state import FORMAT, AutotuneState
+from vcftrl._numerics._report import FORMAT
+from vcftrl._numerics._search import contains, unbox
+from vcftrl._step_size._autotune_state import AutotuneState
+from vcftrl._wrappers._following import FollowingState
 
-_NUMBER = ("format_for_upgrade_state",)
+_NUMBER = f"format_{FORMAT}_for_upgrade_state"
 _ADVICE = (
     "Pass the optimizer state alone, and build the optimizer and the parameters as "
     "they were built then."
@@ -61,7 +63,11 @@ def upgrade_state(
             "flax.serialization.msgpack_restore."
         )
     is_flat = type(saved) is list and jax.tree_util.all_leaves(saved)
+    if contains(like, (FollowingState,)) and not _has_targets(saved, like, is_flat):
+        return _with_layers(upgrade_state(saved, _without_layers(like), params), like)
     unread = _addressed(saved, like) if is_flat else flattened(saved)
+    for number in _numbers(unread):
+        _check_number(int(np.max(number)))
 
     def restore(path: Any, node: Any) -> Any:
         read = _read_recipe if _is_recipe(node) else _read
@@ -78,6 +84,51 @@ def upgrade_state(
 
 def _is_recipe(node: Any) -> bool:
     return isinstance(node, AutotuneState)
+
+
+def _numbers(saved: dict[Address, Any]) -> list[Any]:
+    """Lists the stored numbers of formats, of which each recipe and layer has one."""
+    return [x for at, x in saved.items() if at and at[-1].endswith("_upgrade_state")]
+
+
+def _is_layer(node: Any) -> bool:
+    return isinstance(node, FollowingState)
+
+
+def _has_targets(saved: Any, like: Tree, is_flat: bool) -> bool:
+    """The layer that follows the parameters came with format 6."""
+    if is_flat and len(saved) != len(flattened(like)):
+        return False
+    found = (
+        dict(zip(flattened(like), saved, strict=True)) if is_flat else flattened(saved)
+    )
+    numbers = _numbers(found)
+    return bool(numbers) and all(np.all(x >= 6) for x in numbers)
+
+
+def _without_layers(like: Tree) -> Tree:
+    return jax.tree.map(
+        lambda node: node.inner_state if _is_layer(node) else node,
+        like,
+        is_leaf=_is_layer,
+    )
+
+
+def _with_layers(state: Tree, like: Tree) -> Tree:
+    """Puts back each layer with no target, which takes the parameters as they are."""
+
+    def wrap(node: Any, inner_state: Any) -> Any:
+        if not _is_layer(node):
+            return inner_state
+        layer = node._replace(inner_state=None)
+        values = {at: np.zeros(x.shape, x.dtype) for at, x in flattened(layer).items()}
+        values[(_NUMBER,)] += FORMAT
+        return _read(values, (), layer)._replace(inner_state=inner_state)
+
+    def is_whole(node: Any) -> bool:
+        return _is_layer(node) or not contains(node, (FollowingState,))
+
+    return jax.tree.map(wrap, like, state, is_leaf=is_whole)
 
 
 def _read_recipe(unread: dict[Address, Any], at: Address, fresh: Any) -> Any:
@@ -107,19 +158,21 @@ def _read_recipe(unread: dict[Address, Any], at: Address, fresh: Any) -> Any:
 def _stored_number(saved: dict[Address, Any]) -> int:
     """The first three formats stored none, and only format 1 had a ceiling."""
     unnumbered = 1 if ("ceiling",) in saved else 3
-    number = int(np.max(saved.get(_NUMBER, unnumbered)))
+    return int(np.max(next(iter(_numbers(saved)), unnumbered)))
+
+
+def _check_number(number: int) -> None:
     if number not in FORMATS:
         raise ValueError(
             f"saved is in format {number}, but this release of vcftrl knows formats 1 "
             f"to {FORMAT}. Install the release that saved it, or a later one."
         )
-    return number
 
 
 def _converted(number: int, values: Values) -> Values:
     for each in range(number, FORMAT):
         values = values | FORMATS[each].converted(values)
-    return values | {"format_for_upgrade_state": FORMAT}
+    return values | {_NUMBER: FORMAT}
 
 
 def _addressed(saved: list[Any], like: Tree) -> dict[Address, Any]:
@@ -137,10 +190,8 @@ def _addressed(saved: list[Any], like: Tree) -> dict[Address, Any]:
             addresses += [address_of(at) + address for address in own]
         else:
             found = dict(zip(addresses, saved, strict=False))
-            stored = (x for at, x in found.items() if at[-1:] == _NUMBER)
-            if len(addresses) == len(saved) and all(
-                np.all(x == number) for x in stored
-            ):
+            is_stored = all(np.all(x == number) for x in _numbers(found))
+            if len(addresses) == len(saved) and is_stored:
                 return found
     raise ValueError(
         f"saved lists {len(saved)} arrays, but no release had as many for like, which "

@@ -19,19 +19,32 @@ class Gradient(NamedTuple):
     max_norm: jax.Array
     skipped: PerBlock
     any_skipped: jax.Array
-    largest_finite: float  # in its dtypes, and in the parameters' if those are known
 
 
-def measure(blocks: Blocks, grads: Tree, like: Tree, coarse: Tree) -> Gradient:
-    """Checks a user's gradient, and marks blocks whose squared norm is not finite."""
+class Move(NamedTuple):
+    """An optimizer's answer to a gradient, in working form."""
+
+    tree: Tree
+    lengths: PerBlock  # at least each block's norm, and found with no pass over it
+
+
+def measure(
+    blocks: Blocks, grads: Tree, like: Tree, squares: jax.Array | None = None
+) -> Gradient:
+    """Checks a user's gradient, and marks blocks whose squared norm is not finite.
+
+    `squares` has the leaves' squared norms, if they are known.
+    """
     tree = _leaves.working_copy(grads, "grads", like)
-    norms = _blocks.norms(blocks, tree)
+    if squares is None or blocks == "coordinate":
+        norms = _blocks.norms(blocks, tree)
+    else:
+        norms = _blocks.root(squares if blocks == "leaf" else jnp.sum(squares))
     tree = jax.tree.map(_widened_again, tree, grads)
     skipped = jax.tree.map(lambda norm: ~jnp.isfinite(norm * norm), norms)
     norms = jax.tree.map(_zero_where, skipped, norms)
-    largest_finite = _leaves.largest_finite((grads, like, coarse))
     max_norm, any_skipped = _blocks.largest_and_any(blocks, norms, skipped)
-    return Gradient(tree, norms, max_norm, skipped, any_skipped, largest_finite)
+    return Gradient(tree, norms, max_norm, skipped, any_skipped)
 
 
 def clip_coordinates(gradient: Gradient, bound: jax.Array) -> Gradient:
@@ -58,11 +71,11 @@ def rescale(
 
 def clipping_margin(grads: Tree) -> float:
     """Returns how far above G rounding can leave a gradient normalized to G."""
-    coarsest = max(
-        (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(grads)), default=0
-    )
-    summing = 16 * jnp.finfo(_leaves.working_dtype(grads)).eps
-    return 1 + float(summing) + 2 * coarsest
+    _leaves.check_inexact(grads, "grads")
+    dtypes = [jnp.result_type(x) for x in jax.tree.leaves(grads)]
+    epsilons = [float(jnp.finfo(dtype).eps) for dtype in dtypes]
+    summing = 16 * min([float(jnp.finfo(jnp.float32).eps), *epsilons])
+    return 1 + summing + 2 * max(epsilons, default=0)
 
 
 def infinite_if_zero(bound: jax.Array) -> jax.Array:

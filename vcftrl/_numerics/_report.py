@@ -7,6 +7,12 @@ from typing import NamedTuple
 
 import jax
 
+FORMAT = 6  # of the states that `init` returns; `upgrade_state` converts earlier ones
+UPGRADE_ADVICE = (
+    "Convert it once, with "
+    "state = vcftrl.upgrade_state(state, optimizer.init(params), params)."
+)
+
 
 class Diagnostics(NamedTuple):
     """Scalars to log. With several blocks, sizes are the largest over blocks.
@@ -60,7 +66,4 @@ class RetiredState(abc.ABC):  # noqa: B024
 def refuse_if_retired(state: object) -> None:
     """Raises an error that says how to convert such a state."""
     if isinstance(state, RetiredState):
-        raise TypeError(
-            "This state was saved in an earlier format. Convert it once, with "
-            "state = vcftrl.upgrade_state(state, optimizer.init(params), params)."
-        )
+        raise TypeError(f"This state was saved in an earlier format. {UPGRADE_ADVICE}")

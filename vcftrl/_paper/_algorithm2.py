@@ -23,9 +23,10 @@ from vcftrl._numerics._gradients import Gradient
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import Diagnostics, Reporter
 from vcftrl._numerics._summation import count_if
+from vcftrl._paper import _algorithm1
 from vcftrl._paper._custom import Custom
 from vcftrl._paper._linearithmic import Linearithmic
-from vcftrl._paper._round import Leader, Round
+from vcftrl._wrappers import _following
 from vcftrl.regularizers import Regularizer
 
 
@@ -38,6 +39,17 @@ class FTRLState(NamedTuple):
     regularizer_state: Any
     max_grad_norm: jax.Array
     skipped_steps: jax.Array
+
+    def after(self, g: Gradient, theta: Tree, regularizer_state: Any) -> FTRLState:
+        """Counts a round, and takes its results."""
+        return FTRLState(
+            count=count_if(True, self.count),
+            phase=_summation.next_phase(self.phase),
+            theta=theta,
+            regularizer_state=regularizer_state,
+            max_grad_norm=jnp.maximum(self.max_grad_norm, g.max_norm),
+            skipped_steps=count_if(g.any_skipped, self.skipped_steps),
+        )
 
     def report(self, rates: Callable[[PerBlock], PerBlock]) -> Diagnostics:
         """Describes the run, given η for each block in the shape of the argument."""
@@ -69,74 +81,60 @@ class RescaledFTRLState(NamedTuple):
         return self.report().effective_step_size
 
 
-def start(leader: Leader, params: Tree) -> FTRLState:
+def start(regularizer: Linearithmic | Custom, params: Tree) -> FTRLState:
     """Returns the state before the first round."""
     theta = _leaves.working_zeros(params)
     return FTRLState(
         count=jnp.zeros((), jnp.int32),
         phase=_summation.first_phase(),
         theta=theta,
-        regularizer_state=leader.init(theta),
+        regularizer_state=regularizer.init(theta),
         max_grad_norm=jnp.zeros((), _leaves.working_dtype(theta)),
         skipped_steps=jnp.zeros((), jnp.int32),
     )
 
 
-def play(
-    leader: Leader, state: FTRLState, gradient: Gradient, rates: PerBlock
-) -> tuple[Tree, FTRLState]:
-    """Plays one round with ℓ = rates · gradient, and returns x_{t+1} − x_t."""
-    kept, skipped = leader.keep(state.regularizer_state, state.theta, gradient.skipped)
-    ell, ell_norms = _gradients.rescale(
-        leader.blocks, rates, gradient._replace(skipped=skipped)
-    )
-    theta = jax.tree.map(
-        lambda total, term: _summation.add(total, -term, state.phase), state.theta, ell
-    )
-    move, regularizer_state = leader.follow(
-        state.regularizer_state,
-        Round(
-            ell=ell,
-            ell_norms=ell_norms,
-            kept=kept,
-            theta=theta,
-            skipped=gradient.skipped,
-            phase=state.phase,
-            largest_finite=gradient.largest_finite,
-        ),
-    )
-    return move, FTRLState(
-        count=count_if(True, state.count),
-        phase=_summation.next_phase(state.phase),
-        theta=theta,
-        regularizer_state=regularizer_state,
-        max_grad_norm=jnp.maximum(state.max_grad_norm, gradient.max_norm),
-        skipped_steps=count_if(gradient.any_skipped, state.skipped_steps),
-    )
-
-
 @jax.jit
-def _init(leader: Leader, params: Tree) -> RescaledFTRLState:
-    ftrl = start(leader, params)
-    return RescaledFTRLState(ftrl, last_rate=jnp.zeros_like(ftrl.max_grad_norm))
+def _init(regularizer: Linearithmic | Custom, params: Tree) -> Any:
+    ftrl = start(regularizer, params)
+    state = RescaledFTRLState(ftrl, last_rate=jnp.zeros_like(ftrl.max_grad_norm))
+    return state if isinstance(regularizer, Custom) else _following.init(state, params)
 
 
-@jax.jit
-def _update(
-    leader: Leader, rate: ArrayLike, grads: Tree, state: RescaledFTRLState, coarse: Tree
-) -> tuple[Tree, RescaledFTRLState]:
-    last_rate = _arguments.as_real(rate, state.last_rate.dtype)
-    gradient = _gradients.measure(leader.blocks, grads, state.ftrl.theta, coarse)
+def _step(
+    settings: tuple[Linearithmic | Custom, ArrayLike],
+    grads: Tree,
+    squares: jax.Array | None,
+    state: RescaledFTRLState,
+    largest_finite: float,
+) -> tuple[Any, RescaledFTRLState]:
+    (regularizer, rate), ftrl = settings, state.ftrl
+    rate = _arguments.as_real(rate, state.last_rate.dtype)
+    g = _gradients.measure(regularizer.blocks, grads, ftrl.theta, squares)
     skipped, any_skipped = jax.tree.map(
-        lambda flag: flag | ~jnp.isfinite(last_rate),
-        (gradient.skipped, gradient.any_skipped),
+        lambda flag: flag | ~jnp.isfinite(rate), (g.skipped, g.any_skipped)
     )
-    gradient = gradient._replace(skipped=skipped, any_skipped=any_skipped)
-    rates = _blocks.fill(last_rate, gradient.norms)
-    move, ftrl = play(leader, state.ftrl, gradient, rates)
-    return _rounding.as_updates(move, grads, coarse, ftrl.phase), RescaledFTRLState(
-        ftrl, last_rate
-    )
+    g = g._replace(skipped=skipped, any_skipped=any_skipped)
+    round_ = ftrl.theta, ftrl.regularizer_state, _blocks.fill(rate, g.norms), g
+    if isinstance(regularizer, Custom):
+        move, *results = regularizer.step(*round_, phase=ftrl.phase)
+    else:
+        move, *results = _algorithm1.step(
+            *round_,
+            epsilon=regularizer.initial_scale,
+            largest_finite=largest_finite,
+            phase=ftrl.phase,
+        )
+    return move, RescaledFTRLState(ftrl.after(g, *results), rate)
+
+
+@jax.jit
+def _custom_update(
+    settings: Any, grads: Tree, state: RescaledFTRLState, coarse: Tree
+) -> tuple[Tree, RescaledFTRLState]:
+    """It follows no edit, or the quadratic regularizer would not be SGD in a chain."""
+    move, state = _step(settings, grads, None, state, jnp.inf)
+    return _rounding.as_updates(move, grads, coarse, state.ftrl.phase), state
 
 
 def rescaled_ftrl(
@@ -150,7 +148,8 @@ def rescaled_ftrl(
     $$
 
     No gradient is clipped. A non-finite gradient or learning rate gives a zero
-    update and is counted in `vcftrl.diagnostics`.
+    update and is counted in `vcftrl.diagnostics`. With `regularizers.linearithmic` it
+    follows edits to `params`, as `vcftrl.vcftrl` does. With others it does not.
 
     Args:
         regularizer: One from `vcftrl.regularizers`, or your own `Regularizer`.
@@ -174,23 +173,24 @@ def rescaled_ftrl(
     """
     if not callable(learning_rate):
         _arguments.check_non_negative("learning_rate", learning_rate, ", or a schedule")
-    leader: Leader = (
-        regularizer
-        if isinstance(regularizer, Linearithmic)
-        else Custom.wrap(regularizer)
-    )
+    is_custom = not isinstance(regularizer, Linearithmic)
+    traceable: Any = Custom.wrap(regularizer) if is_custom else regularizer
 
-    def init(params: optax.Params) -> RescaledFTRLState:
-        return _init(leader, _leaves.checked_params(params))
+    def init(params: optax.Params) -> optax.OptState:
+        return _init(traceable, _leaves.checked_params(params))
 
     def update(
         updates: optax.Updates,
         state: Any,
         params: optax.Params | None = None,
         **extra_args: Any,
-    ) -> tuple[optax.Updates, RescaledFTRLState]:
-        rate = _arguments.evaluate(learning_rate, state.ftrl.count)
-        settings = _arguments.host_numbers_as(state.last_rate.dtype, (leader, rate))
-        return _update(*settings, updates, state, _rounding.coarse(params, updates))
+    ) -> tuple[optax.Updates, optax.OptState]:
+        own = state if is_custom else _following.inner(state)
+        rate = _arguments.evaluate(learning_rate, own.ftrl.count)
+        settings = _arguments.host_numbers_as(own.last_rate.dtype, (traceable, rate))
+        if is_custom:
+            coarse = _rounding.coarse(params, updates)
+            return _custom_update(settings, updates, state, coarse)
+        return _following.update(_step, settings, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,4 +1,4 @@
-"""Drives any regularizer that is given by the gradient of its conjugate."""
+"""A round of Algorithm 2, for any regularizer that has the public protocol."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -6,11 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vcftrl._numerics import _blocks, _leaves
+from vcftrl._numerics import _blocks, _gradients, _leaves, _static, _summation
 from vcftrl._numerics._blocks import Blocks
-from vcftrl._numerics._gradients import infinite_if_zero
+from vcftrl._numerics._gradients import Gradient, infinite_if_zero
 from vcftrl._numerics._leaves import Tree
-from vcftrl._paper._round import Round
 from vcftrl.regularizers import Regularizer
 
 _METHODS = ("init", "update", "conjugate_gradient")
@@ -38,59 +37,51 @@ class Custom:
 
     @classmethod
     def wrap(cls, regularizer: Regularizer) -> "Custom":
-        """Checks the protocol, and marks all but the JAX arrays inside as static."""
+        """Raises unless the regularizer has the protocol's methods."""
         missing = [m for m in _METHODS if not callable(getattr(regularizer, m, None))]
         if missing or isinstance(regularizer, type):
             raise TypeError(
                 f"regularizer must be an object with the methods {', '.join(_METHODS)}"
                 f", such as vcftrl.regularizers.quadratic(); got {regularizer!r}."
             )
-        return cls(
-            jax.tree.map(
-                lambda x: x if isinstance(x, jax.Array) else _Static(x), regularizer
-            )
-        )
+        return cls(_static.packed(regularizer))
 
     def init(self, theta: Tree) -> CustomState:
         """Returns the first state, with the types that later ones will keep."""
         inner = jax.tree.map(
-            lambda x: jnp.asarray(x, jnp.result_type(x)), self._unpack().init(theta)
+            lambda x: jnp.asarray(x, jnp.result_type(x)),
+            _static.unpacked(self.packed).init(theta),
         )
         return CustomState(inner, jnp.zeros((), _leaves.working_dtype(theta)))
 
-    def keep(
-        self, state: CustomState, theta: Tree, skipped: jax.Array
-    ) -> tuple[Tree, jax.Array]:
-        """Returns the old θ, whose offset `follow` subtracts."""
-        return theta, skipped
+    def step(
+        self,
+        theta: Tree,
+        state: CustomState,
+        eta: jax.Array,
+        g: Gradient,
+        phase: jax.Array,
+    ) -> tuple[Tree, Tree, CustomState]:
+        """Returns x_{t+1} − x_t, θ_t and the state of the next regularizer."""
+        regularizer, each = _static.unpacked(self.packed), jax.tree.map
 
-    def follow(self, state: CustomState, round_: Round) -> tuple[Tree, CustomState]:
-        """Returns the change in the conjugate's gradient, and the next state."""
-        regularizer = self._unpack()
+        def offset(theta: Tree, inner: Any) -> Tree:
+            found = regularizer.conjugate_gradient(theta, inner)
+            return _leaves.working_copy(found, "conjugate_gradient", theta)
 
-        def unless_skipped(new: Tree, old: Tree) -> Tree:
-            return jax.tree.map(lambda n, o: jnp.where(round_.skipped, o, n), new, old)
-
-        inner = regularizer.update(state.inner, round_.ell)
+        old = offset(theta, state.inner)
+        # ℓ ← η g
+        ell, _ = _gradients.rescale(self.blocks, eta, g)
+        # θ ← θ − ℓ
+        theta = each(lambda total, ell: _summation.add(total, -ell, phase), theta, ell)
+        # x ← x_0 + ∇φ*(θ), for the next φ
+        inner = regularizer.update(state.inner, ell)
         inner = jax.tree.map_with_path(_keep_type, inner, state.inner)
-        inner = unless_skipped(inner, state.inner)
-        old_offset, offset = (
-            _leaves.working_copy(
-                regularizer.conjugate_gradient(theta, at), "conjugate_gradient", theta
-            )
-            for theta, at in [(round_.kept, state.inner), (round_.theta, inner)]
-        )
-        move = jax.tree.map(jnp.subtract, offset, old_offset)
-        move = unless_skipped(move, jax.tree.map(jnp.zeros_like, move))
-        return move, CustomState(inner, _blocks.total_norm(offset))
+        inner = each(lambda *both: jnp.where(g.skipped, *both), state.inner, inner)
+        new = offset(theta, inner)
 
-    def _unpack(self) -> Regularizer:
-        def is_static(node: Any) -> bool:
-            return isinstance(node, _Static)
-
-        return jax.tree.map(
-            lambda x: x.value if is_static(x) else x, self.packed, is_leaf=is_static
-        )
+        move = each(lambda new, old: jnp.where(g.skipped, 0, new - old), new, old)
+        return move, theta, CustomState(inner, _blocks.total_norm(new))
 
 
 def _keep_type(path: Any, new: Any, old: jax.Array) -> jax.Array:
@@ -105,22 +96,3 @@ def _keep_type(path: Any, new: Any, old: jax.Array) -> jax.Array:
             "the second type in init, for instance by writing 0.0 for 0."
         )
     return new.astype(old.dtype)
-
-
-@jax.tree_util.register_static
-class _Static:
-    """Part of a jit cache key: by value if hashable, and by identity if not."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key

@@ -1,7 +1,7 @@
 """G in Algorithm 1's rate a_t / G: given, or estimated from the norms so far."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,12 @@ from vcftrl._numerics._arguments import as_real
 from vcftrl._numerics._blocks import PerBlock
 from vcftrl._numerics._gradients import infinite_if_zero
 
+# None is the default estimate. If the number is traced, only a state can tell it.
+Outliers: TypeAlias = int | Literal["traced"] | None
+
+_GROWTH = 1.25  # three freaks then leave G under twice too large; with 2, runs stalled
+_TRIAL_STEPS = 4  # so that the first three gradients may be freaks
+
 
 class LargestNorms(NamedTuple):
     """Stands for an estimate of G that leaves out the very largest norms."""
@@ -20,9 +26,9 @@ class LargestNorms(NamedTuple):
     ranked: tuple[PerBlock, ...]  # the largest first; the last is the estimate
 
 
-def first_estimate(outliers: int, zeros: Callable[[], PerBlock]) -> PerBlock:
+def first_estimate(outliers: Outliers, zeros: Callable[[], PerBlock]) -> PerBlock:
     """Returns the estimate of G before any gradient."""
-    if not outliers:
+    if not isinstance(outliers, int) or outliers == 0:
         return zeros()
     return LargestNorms(tuple(zeros() for _ in range(outliers + 1)))
 
@@ -33,33 +39,57 @@ def ranked(bound: PerBlock) -> tuple[PerBlock, ...]:
 
 
 def apply_bound(
-    grad_bound: ArrayLike | None, old_bound: PerBlock, norms: PerBlock
+    grad_bound: ArrayLike | None,
+    outliers: Outliers,
+    old_bound: PerBlock,
+    norms: PerBlock,
+    count: jax.Array,
 ) -> tuple[PerBlock, PerBlock]:
     """Returns G, and divisors that take each block into the unit ball."""
-    if isinstance(old_bound, LargestNorms):
-        _, divisors = apply_bound(None, old_bound.ranked[-1], norms)
-        kept = []
-        for old in old_bound.ranked:
-            kept.append(jax.tree.map(jnp.maximum, old, norms))
-            norms = jax.tree.map(jnp.minimum, old, norms)
-        return LargestNorms(tuple(kept)), divisors
-    if grad_bound is None:
-        bound = jax.tree.map(jnp.maximum, old_bound, norms)
-        return bound, jax.tree.map(infinite_if_zero, bound)
-    bound = as_real(grad_bound, old_bound.dtype)
-    return bound, jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
+    if grad_bound is not None:
+        bound = as_real(grad_bound, old_bound.dtype)
+        return bound, jax.tree.map(jnp.maximum, _blocks.fill(bound, norms), norms)
+    divisors = jax.tree.map(divisor, ranked(old_bound)[-1], norms)
+    if outliers is None:
+        bound = jax.tree.map(lambda old, x: estimate(old, x, count), old_bound, norms)
+        return bound, divisors
+    kept = []
+    for old in ranked(old_bound):
+        kept.append(jax.tree.map(jnp.maximum, jax.tree.map(jnp.abs, old), norms))
+        norms = jax.tree.map(jnp.minimum, old, norms)
+    return LargestNorms(tuple(kept)) if len(kept) > 1 else kept[0], divisors
 
 
-def checked_outliers(outliers: Any, grad_bound: ArrayLike | None) -> int | None:
-    """Returns the number, or None if it is traced and only a state can tell."""
+def divisor(old_estimate: jax.Array, norm: jax.Array) -> jax.Array:
+    """Dividing by this is clipping to the old estimate, and then dividing by that."""
+    return infinite_if_zero(jnp.maximum(old_estimate, norm))
+
+
+def estimate(old: jax.Array, norm: jax.Array, count: jax.Array) -> jax.Array:
+    """Returns an estimate of G that a few freak gradients cannot ruin.
+
+    It starts as the least norm above 0 in the first steps, and of at least two such
+    norms. Until then it is negative, and so clips nothing. Later it rises to each
+    larger norm, but by a limited factor in a step.
+    """
+    least = jnp.where(old == 0, norm, jnp.minimum(-old, norm))
+    is_settled = (old < 0) & (count >= _TRIAL_STEPS - 1)
+    first = jnp.where(norm > 0, jnp.where(is_settled, least, -least), old)
+    return jnp.where(old > 0, jnp.clip(norm, old, _GROWTH * old), first)
+
+
+def checked_outliers(outliers: Any, grad_bound: ArrayLike | None) -> Outliers:
+    """Returns the argument in a form that can be static, or raises."""
+    if outliers is None:
+        return None
     _arguments.check_number(
         "outliers",
         outliers,
         lambda count: count >= 0 and count.is_integer(),
-        "a whole number of at least 0",
+        "a whole number of at least 0, or None",
     )
     if isinstance(outliers, jax.core.Tracer):
-        return None
+        return "traced"
     count = int(np.real(np.asarray(outliers)))
     if count and grad_bound is not None:
         raise ValueError(

@@ -10,10 +10,8 @@ from jax.typing import ArrayLike
 from vcftrl._leaf_kinds._kinds import PLURALS
 from vcftrl._numerics import _blocks, _leaves
 from vcftrl._numerics._leaves import Tree
-from vcftrl._numerics._report import Diagnostics, Reporter
+from vcftrl._numerics._report import FORMAT, Diagnostics, Reporter
 from vcftrl._step_size import _offset, _radius
-
-FORMAT = 6
 
 
 @Reporter.register
@@ -21,8 +19,8 @@ class AutotuneState(NamedTuple):
     """Its names are unique, for `optax.tree.get`."""
 
     base_state: optax.OptState
-    # Orbax and Flax print this name when they refuse an older checkpoint.
-    format_for_upgrade_state: jax.Array
+    # Orbax and Flax print the names that an older checkpoint lacks when they refuse it.
+    format_6_for_upgrade_state: jax.Array
     count: jax.Array  # type: ignore[assignment]
     active_steps: jax.Array  # those with an update and a decay that were not 0
     learner: _radius.BallState
@@ -78,7 +76,7 @@ def without_base(kinds: ArrayLike, params: Tree) -> tuple[Tree, AutotuneState]:
     zero, count = _blocks.zeros("global", points), jnp.zeros((), jnp.int32)
     return jax.tree.map(_leaves.finite, points), AutotuneState(
         base_state=None,
-        format_for_upgrade_state=count + FORMAT,
+        format_6_for_upgrade_state=count + FORMAT,
         count=count,
         active_steps=count,
         learner=_radius.init(zero),

@@ -10,14 +10,13 @@ import optax
 from vcftrl._numerics import (
     _arguments,
     _blocks,
-    _gradients,
     _leaves,
     _search,
     _summation,
 )
 from vcftrl._numerics._leaves import Tree
 from vcftrl._numerics._report import Reporter
-from vcftrl._wrappers import _free_point, _projection
+from vcftrl._wrappers import _correction, _free_point, _projection
 
 # Rounding can keep a far start outside for a few updates. The limit is for a set that
 # moves, or a projection that is inexact, which would otherwise stall the optimizer.
@@ -167,15 +166,16 @@ def _prepare(
     free = jax.tree.map(lambda x, r, e: x + (r + e), points, outside, rest)
 
     distance = _norm(outside)
-    divisor = _gradients.infinite_if_zero(jnp.where(is_outside, distance, 0))
-    normal = _blocks.multiply("global", 1 / divisor, outside)
-    along = jnp.sum(_blocks.dots(grads, normal))
     is_good = jnp.isfinite(jnp.square(_norm(grads)))
-    # NaN in every coordinate makes our optimizers skip each block, and count the step.
-    deleted = jnp.minimum(along, 0) + 0 / is_good.astype(along.dtype)
-    shown = jax.tree.map(
-        jnp.subtract, grads, _blocks.multiply("global", deleted, normal)
+    hidden = _correction.hidden_share(
+        _blocks.dots(grads, outside), distance, is_outside
     )
+    # NaN in every coordinate makes our optimizers skip each block, and count the step.
+    hidden += 0 / is_good.astype(hidden.dtype)
+    shown = jax.tree.map(
+        jnp.subtract, grads, _blocks.multiply("global", hidden, outside)
+    )
+    normal = jax.tree.map(lambda r: jnp.where(is_outside, r, 0), outside)
     shown = _projection.without_residue(shown, grads, free, outside, normal, params)
     wide = _leaves.widened(params)
     return (

@@ -110,7 +110,8 @@ def bounded_set_bound(
 ) -> Floats:
     r"""This project's bound for an optimizer that is not told $G$, on a bounded set.
 
-    It is for `vcftrl.constrained` around `vcftrl.vcftrl(None)` with one block, under
+    It is for `vcftrl.constrained` around `vcftrl.vcftrl(None, outliers=…)` with one
+    block, under
     the assumptions of `sharp_bound` and with its $R$. For $k$ = `outliers` + 1, the
     expected gap of the $a_t$-weighted mean after each of $1, \dots, T$ steps is at most
 
@@ -125,7 +126,8 @@ def bounded_set_bound(
         diameter: $\Delta \ge D$, the largest distance between two points of the set.
         first_grad_norm: $m \in (0, G]$. On every run, the first $k$ gradients that
             the inner optimizer is shown must be at least this long.
-        outliers: As in `vcftrl.vcftrl`.
+        outliers: The number that `vcftrl.vcftrl` is given. Its default has no such
+            bound.
         initial_scale: $\varepsilon > 0$.
 
     Returns:
