@@ -111,9 +111,9 @@ def bounded_set_bound(
     r"""This project's bound for an optimizer that is not told $G$, on a bounded set.
 
     It is for `vcftrl.constrained` around `vcftrl.vcftrl(None, outliers=…)` with one
-    block, under
-    the assumptions of `sharp_bound` and with its $R$. For $k$ = `outliers` + 1, the
-    expected gap of the $a_t$-weighted mean after each of $1, \dots, T$ steps is at most
+    block, under the assumptions of `sharp_bound` and with its $R$. For $k$ =
+    `outliers` + 1, the expected gap of the $a_t$-weighted mean after each of
+    $1, \dots, T$ steps is at most
 
     $$G\,\frac{R + k\Delta\,(G/m - 1)}{\sum a_t}.$$
 
