@@ -27,7 +27,8 @@ class Row:
 
     @property
     def is_recipe(self):
-        return "total_steps" in self.arguments
+        is_fitting = self.factory is vcftrl.parameter_free
+        return "total_steps" in self.arguments and not is_fitting
 
     @functools.cached_property
     def averaged(self):
@@ -96,6 +97,7 @@ ROWS = {
     "auto_kron": Row(
         _kron_on_every_kernel, {"total_steps": 2048.0, "weight_decay": 0.0}
     ),
+    "parameter_free": Row(vcftrl.parameter_free, {"total_steps": 2048.0}),
     "constrained": Row(_boxed, {"alpha": 0.5625}),
 }
 

@@ -10,6 +10,7 @@ from vcftrl._compat._upgrade import upgrade_state
 from vcftrl._directions._kron import scale_by_kron
 from vcftrl._leaf_kinds._choice import matrix_axes
 from vcftrl._paper._algorithm2 import rescaled_ftrl
+from vcftrl._paper._parameter_free import parameter_free
 from vcftrl._paper._vcftrl import vcftrl
 from vcftrl._recipes._auto import auto
 from vcftrl._recipes._auto_kron import auto_kron
@@ -42,6 +43,7 @@ __all__ = [
     "learning_rate",
     "learning_rates",
     "matrix_axes",
+    "parameter_free",
     "regularizers",
     "rescaled_ftrl",
     "scale_by_kron",

@@ -25,6 +25,7 @@ _STEPS = 400
 _SAVING = threading.Lock()  # Orbax numbers its operations for the whole process
 _OPTIMIZERS = {
     "vcftrl": vcftrl.vcftrl(None, schedule="adaptive"),
+    "parameter_free": vcftrl.parameter_free(_STEPS),
     "auto": vcftrl.auto(_STEPS),
     "autotune(adam)": vcftrl.autotune(optax.adam(1.0), _STEPS),
     "auto_kron": vcftrl.auto_kron(_STEPS, matrices=True),

@@ -42,6 +42,7 @@ OPTIMIZERS: dict[str, Build] = {
     "vcftrl, no params": lambda: _without_params("global"),
     "vcftrl, by leaf": lambda: _without_params("leaf"),
     "vcftrl, by coordinate": lambda: _without_params("coordinate"),
+    "parameter_free": lambda: vcftrl.parameter_free(_STEPS),
     "auto": lambda: vcftrl.auto(_STEPS),
     "autotune(adam)": lambda: vcftrl.autotune(optax.adam(1.0), _STEPS),
     "auto_muon": lambda: vcftrl.auto_muon(_STEPS, matrices=_kernels),
@@ -49,12 +50,12 @@ OPTIMIZERS: dict[str, Build] = {
 }
 # Those that are measured for accelerators, in a step and over many seeds.
 ON_TRANSFORMERS = (
-    *("Adam", "Adam with clipping", "Prodigy", "mechanize(adam)", "Muon"),
-    *("vcftrl", "auto", "autotune(adam)", "auto_kron"),
+    *("Adam", "Adam with clipping", "Prodigy", "COCOB", "mechanize(adam)", "Muon"),
+    *("vcftrl", "parameter_free", "auto", "autotune(adam)", "auto_kron"),
 )
 ON_MANY_SEEDS = (
-    *("SGD", "Adam", "Prodigy", "mechanize(adam)"),
-    *("vcftrl", "auto", "autotune(adam)"),
+    *("SGD", "Adam", "Prodigy", "COCOB", "mechanize(adam)"),
+    *("vcftrl", "parameter_free", "auto", "autotune(adam)"),
 )
 
 

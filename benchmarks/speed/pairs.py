@@ -132,6 +132,7 @@ MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
 ROWS = [
     ("many seeds", "vcftrl, no params", "Adam"),
     ("many seeds", "vcftrl", "Prodigy"),
+    ("many seeds", "parameter_free", "COCOB"),
     ("many seeds", "auto", "Prodigy"),
     ("step, 10 × 10⁶", "vcftrl, by coordinate", "COCOB"),
     ("temporaries, float32", "vcftrl, by coordinate", "COCOB"),

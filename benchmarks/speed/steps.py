@@ -43,14 +43,9 @@ TREES: dict[str, Shapes] = {
 }
 
 CONTENDERS = (
-    *("Adam", "SGD with momentum", "Adam with clipping", "Prodigy"),
-    *(
-        "vcftrl",
-        "vcftrl, no params",
-        "vcftrl, by leaf",
-        "vcftrl, by coordinate",
-        "auto",
-    ),
+    *("Adam", "SGD with momentum", "Adam with clipping", "Prodigy", "COCOB"),
+    *("vcftrl", "vcftrl, no params", "vcftrl, by leaf", "vcftrl, by coordinate"),
+    *("parameter_free", "auto"),
 )
 
 

@@ -70,7 +70,7 @@ def mnist() -> Examples:
     return pooled.reshape(-1, 196) / 255, labels
 
 
-def _table(
+def r_examples(
     package: str, item: str, target: str, drop: tuple[str, ...] = ()
 ) -> Examples:
     """An R data frame, with its categories as indicator columns."""
@@ -88,23 +88,23 @@ def _table(
 
 def diamonds() -> Examples:
     """Every fifth of 53,940 diamonds; prices from $326 to $18,823."""
-    features, prices = _table("ggplot2", "diamonds", "price")
+    features, prices = r_examples("ggplot2", "diamonds", "price")
     return features[::5], prices[::5].astype(float)
 
 
 def wages() -> Examples:
     """28,155 weekly wages from the 1988 Current Population Survey, up to $18,777."""
-    return _table("AER", "CPS1988", "wage")
+    return r_examples("AER", "CPS1988", "wage")
 
 
 def concrete() -> Examples:
     """1,030 concrete mixtures and their compressive strength."""
-    return _table("modeldata", "concrete", "compressive_strength")
+    return r_examples("modeldata", "concrete", "compressive_strength")
 
 
 def cells() -> Examples:
     """2,019 cell images as 56 measurements; is the cell well segmented?"""
-    features, labels = _table("modeldata", "cells", "class", drop=("case",))
+    features, labels = r_examples("modeldata", "cells", "class", drop=("case",))
     return features, (labels == "WS").astype(int)
 
 

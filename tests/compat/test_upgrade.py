@@ -30,14 +30,15 @@ from tests.compat.upgrading import (
 from tests.optimizers import assert_close, assert_equal, at
 from tests.packages import need
 
+_BEFORE_6 = OPTIMIZERS.keys() - {"parameter_free"}
 # The folders of runs, each with the optimizers that it holds.
 RUNS = {
     "format-1/auto": AROUND_AUTO.keys(),
     "format-2/auto": AROUND_AUTO.keys(),
-    "format-3/all": OPTIMIZERS.keys() - KRON,
-    "format-4/all": OPTIMIZERS.keys() - KRON,
+    "format-3/all": _BEFORE_6 - KRON.keys(),
+    "format-4/all": _BEFORE_6 - KRON.keys(),
     "format-4/auto_kron": KRON.keys(),
-    "format-5/all": OPTIMIZERS.keys(),
+    "format-5/all": _BEFORE_6,
     f"{TODAY}/all": OPTIMIZERS.keys(),
 }
 WITH_A_TARGET = "leaf-estimated", "linearithmic", "averaged", "constrained"

@@ -9,6 +9,7 @@ import pytest
 import vcftrl
 from tests import reference
 from tests.optimizers import (
+    ROWS,
     assert_close,
     assert_equal,
     at,
@@ -141,8 +142,10 @@ def test_derivatives_match_finite_differences(x64, schedule):
 def test_a_bad_gradient_is_skipped_for_its_block(row):
     optimizer, params = row(), example_params()
     grads = random_grads(params)
-    frozen = jax.tree.map(lambda x: np.full(x.shape, row.blocks == "global"), params)
-    frozen["w"][(0, 1) if row.blocks == "coordinate" else ...] = True
+    is_fitting = row is ROWS["parameter_free"]
+    blocks = "coordinate" if is_fitting else row.blocks
+    frozen = jax.tree.map(lambda x: np.full(x.shape, blocks == "global"), params)
+    frozen["w"][(0, 1) if blocks == "coordinate" else ...] = True
     as_zeros = jax.tree.map(
         lambda g, mask: g.at[::3].set(jnp.where(mask, 0, g[::3])), grads, frozen
     )

@@ -124,7 +124,7 @@ def multiply(blocks: Blocks, values: PerBlock, tree: Tree) -> Tree:
 
 
 def largest(values: PerBlock) -> Any:
-    """Returns the largest of non-negative values, or 0 if there is none."""
+    """Returns the largest of the values and 0."""
     dtype = _leaves.working_dtype(values)
     return optax.tree.max((jnp.zeros((), dtype), optax.tree.cast(values, dtype)))
 

@@ -10,6 +10,8 @@ from vcftrl._numerics import _arguments, _blocks, _leaves
 from vcftrl._numerics._blocks import Blocks, PerBlock
 from vcftrl._numerics._leaves import Tree
 
+_PATIENCE = 3  # bad steps in a row that are blamed on their batches
+
 
 class Gradient(NamedTuple):
     """A gradient in working form, measured block by block."""
@@ -45,6 +47,20 @@ def measure(
     norms = jax.tree.map(_zero_where, skipped, norms)
     max_norm, any_skipped = _blocks.largest_and_any(blocks, norms, skipped)
     return Gradient(tree, norms, max_norm, skipped, any_skipped)
+
+
+def measurable(leaf: jax.Array) -> jax.Array:
+    """Returns the leaf with 0 for each entry whose square is not finite."""
+    return jnp.where(jnp.isfinite(leaf * leaf), leaf, 0)
+
+
+def retreat(bad_streak: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Returns the share of a step to take back, in case it left the loss's domain.
+
+    These add up so slowly that bad data, however long it lasts, undoes a few steps.
+    """
+    streak = jnp.maximum(bad_streak, 1).astype(dtype)
+    return jnp.where(bad_streak > _PATIENCE, 1 / streak, 0)
 
 
 def clip_coordinates(gradient: Gradient, bound: jax.Array) -> Gradient:

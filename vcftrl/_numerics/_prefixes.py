@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from vcftrl._numerics._arguments import check_non_negative
+from vcftrl._numerics import _arguments
 from vcftrl._numerics._leaves import Tree
 
 
@@ -37,5 +37,11 @@ def factors(name: str, prefix: Any, params: Tree) -> list[Any] | None:
         return None
     found = for_each_leaf(name, "numbers", prefix, params, params)
     for path, number in jax.tree.leaves_with_path(found):
-        check_non_negative(f"{name}{jax.tree_util.keystr(path)}", number)
+        _arguments.check_non_negative(f"{name}{jax.tree_util.keystr(path)}", number)
     return jax.tree.leaves(found)
+
+
+def check_positive(name: str, prefix: Any) -> None:
+    """Raises unless `prefix` is a positive number, or a tree of them."""
+    for path, number in jax.tree.leaves_with_path(prefix) or [((), prefix)]:
+        _arguments.check_positive(f"{name}{jax.tree_util.keystr(path)}", number)

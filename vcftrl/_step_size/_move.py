@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 
 from vcftrl._numerics import _blocks, _leaves
 from vcftrl._step_size import _offset
 from vcftrl._step_size._reading import Sums
-
-_PATIENCE = 3  # bad steps in a row that are blamed on their batches
 
 
 class Factors(NamedTuple):
@@ -27,15 +24,6 @@ def at_rest_if_idle(is_sparse: jax.Array, grad: jax.Array, u: jax.Array) -> jax.
     """Stops a momentum that nothing checks, but for an embedding's, which needs it."""
     # Stored once, so that the base's old state is not held for each of its readers.
     return _leaves.stored(jnp.where((grad != 0) | is_sparse, u, 0))
-
-
-def retreat(bad_streak: jax.Array, dtype: DTypeLike) -> jax.Array:
-    """Returns the share of a step to take back, in case it left the loss's domain.
-
-    These add up so slowly that bad data, however long it lasts, undoes a few steps.
-    """
-    streak = jnp.maximum(bad_streak, 1).astype(dtype)
-    return jnp.where(bad_streak > _PATIENCE, 1 / streak, 0)
 
 
 @jax.jit

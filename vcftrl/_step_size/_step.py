@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from vcftrl._leaf_kinds._kinds import Kind
 from vcftrl._numerics import _blocks, _leaves, _rounding, _summation
 from vcftrl._numerics._arguments import as_real
-from vcftrl._numerics._gradients import quotient
+from vcftrl._numerics._gradients import quotient, retreat
 from vcftrl._numerics._leaves import Tree
 from vcftrl._step_size import _annealing, _move, _offset, _radius, _reading, _spikes
 from vcftrl._step_size._autotune_state import AutotuneState
@@ -170,7 +170,7 @@ def _learned(
     factors = _move.Factors(
         along=jnp.where(is_active, sign * (1 - cut) * rate, 0),
         back=cut,
-        retreat=jnp.where(jnp.isfinite(length), rate * _move.retreat(streak, dtype), 0),
+        retreat=jnp.where(jnp.isfinite(length), rate * retreat(streak, dtype), 0),
         usual=_blocks.root(learner.usual_update / reading.entries),
     )
     return state._replace(

@@ -4,7 +4,7 @@ The layer keeps that point z, the target. With x the parameters and Δ the optim
 move, a step is
 
     r = z − x                     or 0, if x is not what a projection would have left
-    g ← g − min(⟨g, n⟩, 0) n      with n = r / ‖r‖, if ‖r‖ is over 40 usual moves
+    g ← g − min(⟨g, n⟩, 0) n      with n = r / ‖r‖, if ‖r‖ is over a margin
     z ← x + r + Δ
     update = z − x                or ¾ of that, if ‖r‖ is over one usual move
 
@@ -29,9 +29,11 @@ from vcftrl._wrappers import _correction
 # number that the parameters can hold, to a move and the next state.
 Step: TypeAlias = Callable[[Any, Tree, Any, Any, float], tuple[Move, Any]]
 
-# Updates that are scaled down pass for a constraint until r is long enough to be seen
-# giving way. This many usual moves serve factors down to 1/1000.
-_MARGIN = 40
+# How many usual moves r must be before it counts as a constraint. Updates that are
+# scaled down pass for one until r is long enough to be seen giving way, so the wide
+# margin serves factors down to 1/1000. But an optimizer whose steps grow quickly would
+# grow them too far meanwhile. The narrow one serves factors down to about 1/100.
+WIDE_MARGIN, NARROW_MARGIN = 40, 4
 _FEEDBACK = 0.75  # with 1, updates that are doubled would swing for ever
 _ROUNDING = 1e-4  # relative, in a norm
 
@@ -70,7 +72,7 @@ def update(
     """Takes a step, and follows `params` if they are given."""
     if params is not None:
         params = _leaves.optimized(params, state.target)
-        return _followed(step, settings, grads, state, params)
+        return followed(step, WIDE_MARGIN, settings, grads, state, params)
     updates, rest = _unfollowed(step, settings, grads, state._replace(target=None))
     return updates, rest._replace(target=state.target)
 
@@ -87,10 +89,16 @@ def _unfollowed(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _followed(
-    step: Step, settings: Any, grads: Tree, state: FollowingState, params: Tree
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def followed(
+    step: Step,
+    margin: int,
+    settings: Any,
+    grads: Tree,
+    state: FollowingState,
+    params: Tree,
 ) -> tuple[Tree, FollowingState]:
+    """Is `update`, for parameters that have just the state's leaves."""
     # On a CPU this needs no temporary tree, as long as r takes the buffer of z and
     # sums read only stored arrays. `tests/stacks/test_compiled.py` checks that.
     each = jax.tree.map
@@ -100,7 +108,7 @@ def _followed(
     gg, gr, rr = _blocks.dots(g, g), _blocks.dots(g, r), _blocks.dots(r, r)
     distance, rounding = _blocks.root(jnp.sum(rr)), _rounding_error(x, params, state)
     is_kept = _may_be_projected(distance, rounding, state)
-    is_outside = is_kept & (distance > _MARGIN * state.usual_move + rounding)
+    is_outside = is_kept & (distance > margin * state.usual_move + rounding)
 
     k = _correction.hidden_share(gr, distance, is_outside)
     g = each(jnp.subtract, g, _blocks.multiply("global", k, r))
@@ -130,7 +138,7 @@ def _followed(
         inner_state=inner_state,
         target=target,
         asked=asked,
-        usual_move=usual_move + (length - usual_move) / _MARGIN,
+        usual_move=usual_move + (length - usual_move) / margin,
         last_move=length,
     )
 
@@ -150,10 +158,8 @@ def _may_be_projected(
     asked = _blocks.norms("global", state.asked)
     least_square = asked**2 - state.last_move**2 - 3 * state.usual_move**2
     least = _blocks.root(jnp.maximum(least_square, 0)) - rounding
-    most = asked + jnp.where(asked > rounding, rounding, 0)
-    is_within = (least * (1 - _ROUNDING) <= distance) & (
-        distance <= most * (1 + _ROUNDING)
-    )
+    most = (1 + _ROUNDING) * asked + jnp.where(asked > rounding, rounding, 0)
+    is_within = ((1 - _ROUNDING) * least <= distance) & (distance <= most)
     return is_within & jnp.isfinite(distance)
 
 

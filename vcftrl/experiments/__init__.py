@@ -4,6 +4,7 @@ The plots need matplotlib and the progress bar needs tqdm, both in the `plots` e
 """
 
 from vcftrl.experiments._coherence import CoherenceReport, check_coherence
+from vcftrl.experiments._data import from_data
 from vcftrl.experiments._plots import plot_gap, plot_gap_by_distance, plot_paths
 from vcftrl.experiments._problem import Problem
 from vcftrl.experiments._regression import logistic_regression, robust_regression
@@ -18,6 +19,7 @@ __all__ = [
     "Trace",
     "cauchy",
     "check_coherence",
+    "from_data",
     "logistic_regression",
     "moats",
     "plot_gap",

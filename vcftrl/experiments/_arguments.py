@@ -1,12 +1,37 @@
 """Checks of arguments, with errors that name the one at fault."""
 
 import math
+import os
+import reprlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+
+def brief(value: Any) -> str:
+    """Shows a wrong argument in a line, however large it is."""
+    return reprlib.repr(value)[:200]
+
+
+def check_memory(asked: str, size: float) -> None:
+    """Raises if `size` bytes fit in no memory of this machine's."""
+    limits = [
+        (device.memory_stats() or {}).get("bytes_limit", 0)
+        for device in jax.local_devices()
+    ]
+    host = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if os.name == "posix"
+        else 2**40
+    )
+    if size > (limit := max(host, sum(limits))):
+        raise ValueError(
+            f"{asked} would take at least {size / 1e9:,.0f} GB, and this machine has "
+            f"{limit / 1e9:,.0f} GB. Ask for less."
+        )
 
 
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:
@@ -81,16 +106,16 @@ def check_shaped_like_start(name: str, tree: Any, start: Any) -> None:
         )
 
 
-def scalar_output(name: str, value: Any) -> jax.Array:
+def scalar_output(name: str, value: Any) -> Any:
     """Returns what the function called `name` returned, if that is a scalar."""
     shape = jax.tree.map(jnp.shape, value)
     if shape != ():
         raise ValueError(f"{name} must return a scalar, got shape {shape}.")
-    return jnp.asarray(value)
+    return value
 
 
 def _real(name: str, value: Any) -> float:
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
+        raise TypeError(f"{name} must be a real number, got {brief(value)}.")
     return float(array)

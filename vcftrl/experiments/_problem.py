@@ -37,6 +37,8 @@ class Problem:
         projection: The Euclidean projection on a closed convex set, for minimizing $F$
             on that set. The start is projected, gaps are measured from the set's
             `minimizer`, and `run` wraps each optimizer in `vcftrl.constrained`.
+        held_out: `held_out(params)` is a loss that `run` records and nothing trains on.
+        draw_start: `draw_start(key)` gives each seed its own start, like `start`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -58,6 +60,8 @@ class Problem:
     noise_std: float | None = None
     gap: Callable[[Any], jax.Array] | None = None
     projection: Callable[[Any], Any] | None = None
+    held_out: Callable[[Any], jax.Array] | None = None
+    draw_start: Callable[[jax.Array], Any] | None = None
 
     def __post_init__(self) -> None:
         self._convert("objective", _function)
@@ -70,6 +74,8 @@ class Problem:
             ("noise_std", _arguments.non_negative),
             ("gap", _function),
             ("projection", _function),
+            ("held_out", _function),
+            ("draw_start", _function),
         ):
             if getattr(self, name) is not None:
                 self._convert(name, convert)
@@ -116,5 +122,5 @@ def flatten(tree: Any, *, batch_axes: int = 0) -> np.ndarray:
 
 def _function(name: str, value: Any) -> Any:
     if not callable(value):
-        raise TypeError(f"{name} must be a function, got {value!r}.")
+        raise TypeError(f"{name} must be a function, got {_arguments.brief(value)}.")
     return value
