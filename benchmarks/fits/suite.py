@@ -134,6 +134,7 @@ DESIGN: Fits = {
         _classifier, *pip_data.standardized(pip_data.cancer())
     ),
     "pseudo-huber": lambda: models.lifted(experiments.pseudo_huber(100, 20)),
+    "cauchy": lambda: models.lifted(experiments.cauchy(100, 20)),
 }
 # Not run until the design of `parameter_free` was frozen.
 SET_ASIDE: Fits = {

@@ -169,10 +169,10 @@ def test_compiles_once():
     try:
         run(near, optimizer, 1200, seeds=3)
         first = list(compiled)
-        run(far, optimizer, 70, seeds=3, seed=4, records=[5], keep_path=True)
+        run(far, optimizer, 70, seeds=3, seed=4, records=[5])
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert sum("advance" in name for name in first) == 2
+    assert sum("advance" in name for name in first) == 1
     assert compiled == first
 
 

@@ -26,6 +26,7 @@ CALLS = {
         theory.adaptive_bound,
         {**RUN, "smoothness": 1.0, "noise_std": 0.5, "minimizer_grad_norm": 0.25},
     ),
+    "adaptive mean": (theory.adaptive_mean_bound, {**RUN, "initial_scale": 0.5}),
     "regularizer": (
         lambda **arguments: theory.regularizer_bounds(**arguments).s,
         {"distance": 3.0, "alpha": 0.625},

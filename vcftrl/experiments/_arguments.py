@@ -34,6 +34,15 @@ def check_memory(asked: str, size: float) -> None:
         )
 
 
+def check_optimizer(name: str, optimizer: Any) -> None:
+    """Raises unless it has the two methods, as `optax.MultiSteps` does too."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"{name} must be an Optax transformation, such as optax.sgd(0.1), got "
+            f"{type(optimizer).__name__}."
+        )
+
+
 def whole_number(name: str, value: Any, *, least: int = 1) -> int:
     """Returns `value` as an int that fits in 32 bits; 1e4 counts as whole."""
     number = _real(name, value)
@@ -101,8 +110,8 @@ def check_shaped_like_start(name: str, tree: Any, start: Any) -> None:
     # Shapes are tuples, which flatten too, so this compares them with the structure.
     if jax.tree.flatten(found) != jax.tree.flatten(expected):
         raise ValueError(
-            f"{name} must have the structure and shapes of start, {expected}, "
-            f"got {found}."
+            f"{name} must have the structure and shapes of start, {brief(expected)}, "
+            f"got {brief(found)}."
         )
 
 
@@ -110,7 +119,7 @@ def scalar_output(name: str, value: Any) -> Any:
     """Returns what the function called `name` returned, if that is a scalar."""
     shape = jax.tree.map(jnp.shape, value)
     if shape != ():
-        raise ValueError(f"{name} must return a scalar, got shape {shape}.")
+        raise ValueError(f"{name} must return a scalar, got shape {brief(shape)}.")
     return value
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from vcftrl.experiments import _arguments
 
 _BATCH_SIZE = 250
+_SEARCHES, _SEARCH_ROUNDS = 10, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class CoherenceReport:
         violation: The worst violating point, or `None` if none was found.
         cosine: The smallest cosine seen between $\nabla F(x)$ and $x - x^*$. It is 0
             for a zero gradient, and NaN for one that is not finite.
-        samples: The number of points tested.
+        samples: The number of drawn points that were tested.
     """
 
     violation: Any
@@ -65,8 +66,9 @@ def check_coherence(
 
     Theorem 2 needs $\langle\nabla F(x), x - x^*\rangle > 0$ at every $x \ne x^*$.
     Directions are drawn uniformly. Half of the distances are uniform and half
-    log-uniform, to cover both the far field and every small scale. Sampling can
-    refute coherence but not prove it, and misses more as the dimension grows.
+    log-uniform, to cover both the far field and every small scale. If those pass, it
+    tries the origin, where symmetric problems are stationary, and searches locally
+    from the worst samples. It can refute coherence but not prove it.
 
     Args:
         objective: $F$, differentiable by `jax.grad`.
@@ -107,28 +109,67 @@ def check_coherence(
 
     gradients = jax.jit(jax.vmap(jax.grad(flat_objective)))
     origin = np.asarray(center, np.float64)
-    candidates, tested = [], 0
-    for done in range(0, samples, _BATCH_SIZE):
-        offsets = _draw(
-            random, min(_BATCH_SIZE, samples - done), origin.size, near, far
-        )
+
+    def probe(offsets: np.ndarray) -> _Probes:
         points = (origin + offsets).astype(center.dtype)
-        offsets = points.astype(np.float64) - origin
+        offsets, slopes = points.astype(np.float64) - origin, _unit(gradients(points))
+        cosines = np.sum(slopes * _unit(offsets), axis=1)
         # A point that rounds to x* tests nothing.
-        moved = offsets.any(axis=1)
-        tested += int(moved.sum())
-        cosines = np.sum(_unit(gradients(points)) * _unit(offsets), axis=1)
-        cosines[~moved] = np.inf
-        worst = _worst(cosines)
-        candidates.append((cosines[worst], points[worst].copy()))
-    if tested == 0:
+        return _Probes(np.where(offsets.any(axis=1), cosines, np.inf), offsets, slopes)
+
+    worst, tested = None, 0
+    for done in range(0, samples, _BATCH_SIZE):
+        count = min(_BATCH_SIZE, samples - done)
+        found = probe(_draw(random, count, origin.size, near, far))
+        tested += int(np.sum(found.cosines != np.inf))
+        worst = found.worst_with(worst)
+    if worst is None or tested == 0:
         raise ValueError(
             f"radius={radius} is too small: in {center.dtype} every sample rounds to "
             "the minimizer."
         )
-    cosine, point = candidates[_worst(np.array([pair[0] for pair in candidates]))]
-    violation = None if cosine > 0 else unravel(jnp.asarray(point))
-    return CoherenceReport(violation, float(cosine), tested)
+    if worst.cosines[0] > 0 and near <= np.linalg.norm(origin) <= far:
+        worst = probe(-origin[None]).worst_with(worst)
+    for _ in range(_SEARCH_ROUNDS):
+        if worst.cosines[0] > 0:
+            worst = probe(_neighbours(random, worst, near, far)).worst_with(worst)
+    cosine, point = (
+        worst.cosines[0],
+        jnp.asarray(origin + worst.offsets[0], center.dtype),
+    )
+    return CoherenceReport(
+        None if cosine > 0 else unravel(point), float(cosine), tested
+    )
+
+
+class _Probes(NamedTuple):
+    """A row for each point."""
+
+    cosines: np.ndarray
+    offsets: np.ndarray  # from the minimizer
+    slopes: np.ndarray  # the gradients' directions
+
+    def worst_with(self, others: _Probes | None) -> _Probes:
+        """A clear violation ranks before a NaN, and a NaN before a pass."""
+        both = (
+            [*map(np.concatenate, zip(self, others, strict=True))] if others else self
+        )
+        ranks = np.where(np.isnan(both[0]), np.finfo(float).tiny, both[0])
+        return _Probes(*(x[np.argsort(ranks, kind="stable")[:_SEARCHES]] for x in both))
+
+
+def _neighbours(
+    random: np.random.Generator, probes: _Probes, near: float, far: float
+) -> np.ndarray:
+    """Half are downhill, towards any other stationary point, and half at random."""
+    chosen = random.integers(len(probes.offsets), size=_BATCH_SIZE)
+    offsets, moves = probes.offsets[chosen], -probes.slopes[chosen]
+    moves[::2] = _unit(random.normal(size=moves[::2].shape))
+    shares = 10 ** random.uniform(-2.5, 0, (_BATCH_SIZE, 1))
+    offsets += shares * np.linalg.norm(offsets, axis=1, keepdims=True) * moves
+    return np.linalg.norm(offsets, axis=1, keepdims=True).clip(near, far) * _unit(
+        offsets
+    )
 
 
 def _draw(
@@ -137,11 +178,6 @@ def _draw(
     lengths = random.uniform(near, far, count)
     lengths[::2] = near * (far / near) ** random.random(lengths[::2].size)
     return lengths[:, None] * _unit(random.normal(size=(count, dimension)))
-
-
-def _worst(cosines: np.ndarray) -> int:
-    """A clear violation ranks before a NaN, and a NaN before a pass."""
-    return int(np.argmin(np.where(np.isnan(cosines), np.finfo(float).tiny, cosines)))
 
 
 def _unit(rows: Any) -> np.ndarray:

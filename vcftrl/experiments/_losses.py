@@ -28,15 +28,22 @@ def _pseudo_huber_increase(z: jax.Array, change: jax.Array) -> jax.Array:
     return change * ((2 * z + change) / (jnp.hypot(1, z + change) + jnp.hypot(1, z)))
 
 
-SOFTPLUS = Loss(
-    value=lambda xp, z: xp.logaddexp(0, z),
-    slope=lambda xp, z: xp.exp(-xp.logaddexp(0, -z)),
-    increase=_softplus_increase,
-    curvature=0.25,
-)
-PSEUDO_HUBER = Loss(
-    value=lambda xp, z: z * (z / (1 + xp.hypot(1, z))),
-    slope=lambda xp, z: z / xp.hypot(1, z),
-    increase=_pseudo_huber_increase,
-    curvature=1.0,
-)
+# Named, and not lambdas, so that a problem can be pickled.
+def _softplus(xp: ModuleType, z: Any) -> Any:
+    return xp.logaddexp(0, z)
+
+
+def _sigmoid(xp: ModuleType, z: Any) -> Any:
+    return xp.exp(-xp.logaddexp(0, -z))
+
+
+def _pseudo_huber(xp: ModuleType, z: Any) -> Any:
+    return z * (z / (1 + xp.hypot(1, z)))
+
+
+def _pseudo_huber_slope(xp: ModuleType, z: Any) -> Any:
+    return z / xp.hypot(1, z)
+
+
+SOFTPLUS = Loss(_softplus, _sigmoid, _softplus_increase, curvature=0.25)
+PSEUDO_HUBER = Loss(_pseudo_huber, _pseudo_huber_slope, _pseudo_huber_increase, 1.0)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from vcftrl.experiments._arguments import brief
+
 _SEED_AXIS = "seeds"
 
 
@@ -16,7 +18,7 @@ def mesh_of(devices: Sequence[jax.Device] | None, seeds: int) -> Mesh:
     if row.size == 0 or not all(isinstance(device, jax.Device) for device in row):
         raise ValueError(
             "devices must list at least one JAX device, such as jax.devices()[:1], "
-            f"got {devices!r}."
+            f"got {brief(devices)}."
         )
     return Mesh(row[:seeds], (_SEED_AXIS,))
 
@@ -44,39 +46,40 @@ def over_seeds(one: Callable[..., Any], mesh: Mesh, seeds: Any, *rest: Any) -> A
     return over_devices(share, mesh, seeds, *rest)
 
 
-def vmap_sharing_work(loop: Callable[[Any], Any], seeds: Any, axes: Any) -> Any:
-    """`jax.vmap(loop)(seeds)`, computing only once what all seeds have in common.
+def which_differ(function: Callable[[Any], Any], runs: Any, axes: Any = 0) -> Any:
+    """Returns the `vmap` axes of the results: `None` for one that all runs share."""
+    # vmap finds out which values are batched, and tells a custom rule.
+    found = []
+    probe = jax.custom_batching.custom_vmap(lambda tree: tree)
 
-    Step counts, and the schedules evaluated at them, are the same for every seed. A
+    @probe.def_vmap
+    def record(_: int, batched: Any, tree: Any) -> Any:
+        found.append(batched[0])
+        return tree, batched[0]
+
+    jax.eval_shape(lambda: _apply(lambda run: probe(function(run)), runs, axes))
+    return jax.tree.map(lambda flag: 0 if flag else None, found[0])
+
+
+def vmap_sharing_work(loop: Callable[[Any], Any], runs: Any, axes: Any) -> Any:
+    """`jax.vmap(loop)(runs)`, computing only once what all runs have in common.
+
+    Step counts, and the schedules evaluated at them, are the same for every run. A
     plain vmap cannot know that of a state that an earlier call returned.
 
     Args:
-        loop: Maps one seed's state to a later one, by a JAX loop.
-        seeds: The states, stacked.
-        axes: A prefix of the state: `None` where all seeds began equal, else 0.
+        loop: Maps one run's state, by a JAX loop, to a later one and anything else.
+        runs: The states, stacked.
+        axes: Like the state: `None` where all runs began equal, else 0.
     """
-
-    def apply(function: Callable[[Any], Any], axes: Any) -> Any:
-        trimmed = jax.tree.map(
-            lambda axis, part: part if axis == 0 else _first_entries(part),
-            axes,
-            seeds,
-            is_leaf=lambda axis: axis is None,
-        )
-        return jax.vmap(function, (axes,))(trimmed)
-
-    # vmap finds which parts of a loop's state come to differ. A custom rule is told.
-    differs = []
-    probe = jax.custom_batching.custom_vmap(lambda state: state)
-
-    @probe.def_vmap
-    def record(_: int, batched: Any, state: Any) -> Any:
-        differs.append(batched[0])
-        return state, batched[0]
-
-    jax.eval_shape(lambda: apply(lambda seed: probe(loop(seed)), axes))
-    return apply(loop, jax.tree.map(lambda flag: 0 if flag else None, differs[0]))
+    return _apply(loop, runs, which_differ(lambda run: loop(run)[0], runs, axes))
 
 
-def _first_entries(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], tree)
+def _apply(function: Callable[[Any], Any], runs: Any, axes: Any) -> Any:
+    trimmed = jax.tree.map(
+        lambda axis, part: part if axis == 0 else jax.tree.map(lambda x: x[0], part),
+        axes,
+        runs,
+        is_leaf=lambda axis: axis is None,
+    )
+    return jax.vmap(function, (axes,))(trimmed)

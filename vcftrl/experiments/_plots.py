@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from vcftrl.experiments import _arguments, _programs, _styles
+from vcftrl.experiments import _arguments, _landscape, _styles, _tables
+from vcftrl.experiments._arguments import brief
 from vcftrl.experiments._extras import import_extra
 from vcftrl.experiments._problem import flatten
-from vcftrl.experiments._results import Result, Trace
+from vcftrl.experiments._results import Comparison, Result, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,11 +21,10 @@ Iterate = Literal["last", "average"]
 
 _START = "gap at the start"
 _BAND = (0.1, 0.9)
-_GRID_POINTS = 200
 
 
 def plot_gap(
-    results: Result | Mapping[str, Result],
+    results: Result | Mapping[Any, Result],
     ax: Axes | None = None,
     *,
     iterate: Iterate = "last",
@@ -40,7 +38,7 @@ def plot_gap(
     Problems with no known minimum have their objective drawn instead.
 
     Args:
-        results: A result, or several by their names in the legend.
+        results: A result, a comparison, a sweep, or results by their names.
         ax: The axes to draw on, by default new ones.
         iterate: "last" or "average".
         bounds: Curves to compare with, by name. Each has a value for every recorded
@@ -60,7 +58,7 @@ def plot_gap(
         raise ValueError("power needs the gap: give the Problem a minimizer.")
     steps = next(iter(named.values())).steps
     lines = {
-        name: _at_steps(name, bound, steps) for name, bound in (bounds or {}).items()
+        name: _at_steps(name, bound, steps) for name, bound in _bounds(bounds).items()
     }
 
     ax = _axes(ax)
@@ -68,7 +66,9 @@ def plot_gap(
         _draw_seeds(ax, result.steps, values, _label(name, [result]), markevery=0.15)
     _draw_bounds(ax, steps, lines)
     for result in named.values() if known else ():
-        _draw_start(ax, steps, np.full(steps.shape, _start_gap(result) ** power))
+        _draw_start(
+            ax, steps, np.full(steps.shape, _landscape.start_gap(result) ** power)
+        )
     quantity = "gap $F - F^*$" if known else "objective $F$"
     if power != 1:
         quantity = f"$(F - F^*)^{{{power:.3g}}}$"
@@ -98,7 +98,7 @@ def plot_gap_by_distance(
         name: _sweep(name, runs, iterate) for name, runs in _named(results).items()
     }
     distances = next(iter(sweeps.values()))[0]
-    lines = {name: np.asarray(bound, float) for name, bound in (bounds or {}).items()}
+    lines = {name: np.asarray(bound, float) for name, bound in _bounds(bounds).items()}
     for name, line in lines.items():
         if line.shape != distances.shape:
             raise ValueError(
@@ -111,7 +111,9 @@ def plot_gap_by_distance(
         _draw_seeds(ax, x, gaps, _label(name, results[name]), markevery=1)
     _draw_bounds(ax, distances, lines)
     _draw_start(
-        ax, distances, np.array([*map(_start_gap, next(iter(results.values())))])
+        ax,
+        distances,
+        np.array([*map(_landscape.start_gap, next(iter(results.values())))]),
     )
     return _finish(
         ax, r"distance $\|x^* - x_0\|$", f"final gap $F - F^*$, {iterate} iterate"
@@ -135,7 +137,7 @@ def plot_paths(
     """
     seeds = _arguments.whole_number("seeds", seeds)
     path, problem = _trace(result, iterate).path, result.problem
-    start, unravel = ravel_pytree(problem.start)
+    start = flatten(problem.start)
     if start.size != 2:
         raise ValueError(f"Paths need a 2-D problem, got {start.size} dimensions.")
     if path is None:
@@ -146,20 +148,11 @@ def plot_paths(
     if problem.minimizer is not None:
         landmarks["minimizer"] = (flatten(problem.minimizer), "*", 14)
 
-    # Paths that diverged are drawn, but may leave the window.
-    shown = np.vstack([*paths[~diverged], *(mark[0] for mark in landmarks.values())])
-    low, high = shown.min(axis=0), shown.max(axis=0)
-    half_width = 0.75 * (high - low).max() or 1.0
-    xs, ys = (
-        np.linspace(-half_width, half_width, _GRID_POINTS) + (low + high)[:, None] / 2
-    )
-    grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2).astype(start.dtype)
-    heights = np.asarray(
-        jax.jit(jax.vmap(lambda x: problem.objective(unravel(x))))(grid)
-    )
+    ground = _landscape.contours(result)
+    assert ground is not None
+    xs, ys, _ = ground
 
     ax = _axes(ax)
-    ground = (xs, ys, heights.reshape(ys.size, xs.size))
     bands = ax.contourf(*ground, levels=20, cmap="gray")
     # Only the light half of the greys, so that the paths stand out.
     lowest, highest = bands.get_clim()
@@ -178,8 +171,60 @@ def plot_paths(
     return ax
 
 
+def plot_sensitivity(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """Draws the final loss of each tuned optimizer against its rate.
+
+    The optimizers with no rate are flat lines. A curve is the mean over the tuning
+    seeds, and has no point where one diverged. The axes end a little above the loss
+    at the start, or the worst final one.
+
+    Args:
+        comparison: From `compare`, with at least one optimizer that it tuned.
+        ax: The axes to draw on, by default new ones.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"Expected what compare returns, got {brief(comparison)}.")
+    if not comparison.sweeps:
+        raise ValueError("No optimizer was tuned: give compare a function of a rate.")
+    ax = _axes(ax)
+    rates = [rate for tried in comparison.sweeps.values() for rate in tried]
+    for index, (name, result) in enumerate(comparison.items()):
+        style = _styles.of_curve(index) | {"label": _label(name, [result])}
+        if name in comparison.sweeps:
+            tried = comparison.sweeps[name]
+            losses = [_tables.final_loss(x).mean() for x in tried.values()]
+            ax.plot(list(tried), losses, markersize=4.5, **style)
+        else:
+            loss = _tables.final_loss(result).mean()
+            ax.plot([min(rates), max(rates)], [loss, loss], ls="--", lw=1.2, **style)
+    first = next(iter(comparison.values()))
+    is_known = first.last.gap is not None
+    quantity = "gap $F - F^*$" if is_known else "objective $F$"
+    _finish(ax, "rate", f"final {quantity}, last iterate")
+    # Rates that all but diverge would squeeze the rest into a line.
+    shown = np.array([_tables.final_loss(x).mean() for x in comparison.values()])
+    at_start = (first.last.gap if is_known else first.last.objective)[:, 0].mean()
+    shown = np.append(shown, at_start)[np.isfinite([*shown, at_start])]
+    if ax.get_yscale() == "log" and shown.size and shown.min() > 0:
+        least = min(np.asarray(line.get_ydata()).min() for line in ax.lines)
+        room = max(shown.max() / shown.min(), 2) ** 0.1
+        ax.set_ylim((least or shown.min()) / room, shown.max() * room)
+    return ax
+
+
+def _bounds(bounds: Any) -> Mapping:
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise TypeError(f"bounds must be a dict of curves, got {brief(bounds)}.")
+    return bounds or {}
+
+
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise TypeError(f"ax must be matplotlib's axes, got {brief(ax)}.")
         return ax
     pyplot = import_extra("matplotlib.pyplot", "Plotting")
     return pyplot.subplots(figsize=(6, 4.8), layout="constrained")[1]
@@ -188,18 +233,19 @@ def _axes(ax: Axes | None) -> Axes:
 def _named(results: Mapping) -> Mapping:
     if not isinstance(results, Mapping) or not results:
         raise ValueError(
-            f"results must be a non-empty dict from names to results, got {results!r}."
+            "results must be a non-empty dict from names to results, got "
+            f"{brief(results)}."
         )
     return results
 
 
 def _trace(result: Result, iterate: Iterate) -> Trace:
     if not isinstance(result, Result):
-        raise TypeError(f"Expected a Result from run, got {result!r}.")
-    if iterate not in ("last", "average"):
+        raise TypeError(f"Expected a Result from run, got {brief(result)}.")
+    if not isinstance(iterate, str) or iterate not in ("last", "average"):
         raise ValueError(
-            f"iterate must be 'last' or 'average', got {iterate!r}. For a weighted "
-            "average, pass weights to run."
+            f"iterate must be 'last' or 'average', got {brief(iterate)}. For a "
+            "weighted average, pass weights to run."
         )
     return getattr(result, iterate)
 
@@ -218,7 +264,7 @@ def _sweep(
     if isinstance(results, Result) or len({r.diverged.size for r in results}) != 1:
         raise ValueError(
             f"results[{name!r}] must be a list of results with equally many seeds, "
-            f"got {results!r}."
+            f"got {brief(results)}."
         )
     distances = np.array([result.problem.distance for result in results])
     gaps = [_gaps(_trace(result, iterate))[:, -1] for result in results]
@@ -237,7 +283,10 @@ def _at_steps(name: str, bound: ArrayLike, steps: np.ndarray) -> np.ndarray:
     )
 
 
-def _label(name: str, results: Sequence[Result]) -> str:
+def _label(name: Any, results: Sequence[Result]) -> str:
+    # Matplotlib would leave a leading underscore's curve out of the legend.
+    name = _tables.printable(name)
+    name = " " * name.startswith("_") + name
     diverged = np.concatenate([result.diverged for result in results])
     if not diverged.any():
         return name
@@ -266,12 +315,6 @@ def _draw_bounds(ax: Axes, x: np.ndarray, bounds: Mapping[str, np.ndarray]) -> N
     earlier = sum(str(line.get_color()) == "black" for line in ax.lines)
     for index, (name, values) in enumerate(bounds.items(), earlier):
         ax.plot(x[order], values[order], label=name, **_styles.of_bound(index))
-
-
-def _start_gap(result: Result) -> float:
-    problem = result.problem
-    gap = _programs.score(_programs.Oracle.of(problem), problem.start).gap
-    return np.nan if gap is None else max(float(gap), 0.0)
 
 
 def _draw_start(ax: Axes, x: np.ndarray, gaps: np.ndarray) -> None:

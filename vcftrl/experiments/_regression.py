@@ -152,6 +152,9 @@ def _product(left: Any, right: Any) -> Any:
 
 def _problem(model: _Model) -> Problem:
     count, dimension = model.rows.shape
+    _arguments.check_memory(
+        f"batch_size={model.batch_size:,}", 4 * model.batch_size * dimension
+    )
     exact = _solve(model)
     minimizer = jnp.asarray(exact)
     rounded = np.asarray(minimizer, np.float64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import importlib.util
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
+import vcftrl
 from vcftrl.experiments import _arguments, _programs
 from vcftrl.experiments._extras import import_extra
 from vcftrl.experiments._mapping import mesh_of, replicate
@@ -19,9 +21,11 @@ from vcftrl.experiments._problem import Problem
 from vcftrl.experiments._programs import Measurement
 from vcftrl.experiments._results import Result, Trace
 
-# The loop returns to Python this often: for the progress bar, for Ctrl-C, and to keep
-# the sums behind the average short. What is left before a record goes step by step.
-_STEPS_PER_CALL = 64
+# The loop returns to Python for the progress bar, for Ctrl-C, and to hand over records.
+_MOST_PAUSES, _LEAST_STEPS_TO_PAUSE = 24, 1024
+_STOPS_IN_A_CALL = 128
+_COPIES_IN_A_RUN = 6  # of the parameters, at least: with the average, and in a step
+_BYTES_IN_A_RECORD = 32
 _SECONDS_BEFORE_BAR = 2.0
 
 
@@ -43,9 +47,9 @@ def run(
     Steps are counted as in the theorems: $x_1$ is the start, and step $T$ records
     $x_T$ and the mean of $x_1, \dots, x_T$. Memory does not grow with `steps`.
 
-    Two programs take the steps, 64 at a time and singly. Each is compiled at its first
-    use. Later calls with the same optimizer object, problem functions and shapes reuse
-    them, whatever `steps`, `seed` and `records` are.
+    One compiled program takes the steps and records them. Later calls with the same
+    optimizer object, problem functions and shapes reuse it, whatever `steps`, `seed`
+    and `records` are. A run that cannot fit in memory is refused before it starts.
 
     Args:
         problem: What to minimize.
@@ -78,72 +82,100 @@ def run(
         >>> bool(result.last.distance[:, -1].max() < 1)
         True
     """
-    _check_types(problem, optimizer, weights)
-    steps = _arguments.whole_number("steps", steps)
-    seeds = _arguments.whole_number("seeds", seeds)
-    seed = _arguments.whole_number("seed", seed, least=0)
-    recorded = _recorded_steps(records, steps)
+    _arguments.check_optimizer("optimizer", optimizer)
+    options = Options(seeds, seed, records, weights, keep_path, devices, progress)
+    return results(problem, optimizer, None, steps, (), options)[0]
 
-    mesh = mesh_of(devices, seeds)
-    setup = _programs.Setup(optimizer, weights, mesh)
-    oracle = replicate(_programs.Oracle.of(problem), mesh)
-    # Devices need equal shares, so a few spare seeds run and are then dropped.
-    keys = _programs.seed_keys(seed, seeds + -seeds % mesh.size)
 
-    def measure(state: _programs.SeedState, *, keep: bool) -> list[Measurement]:
-        pair = _programs.measure(mesh, (state.params, state.average), oracle)
-        wanted = [one if keep else one._replace(params=None) for one in pair]
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:seeds], wanted)
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `run`, which `sweep` and `compare` pass on."""
 
-    with _progress_bar(steps, progress) as report:
-        state = _programs.begin(setup, keys, problem.start, oracle.projection)
-        at_start = measure(state, keep=False)[0].objective[0]
-        if not np.isfinite(at_start):
-            raise ValueError(
-                f"The objective at the start is {at_start} in {at_start.dtype}. "
-                "Choose another start, or switch on jax_enable_x64 if it overflows."
+    seeds: int = 100
+    seed: int = 0
+    records: Any = 50
+    weights: optax.Schedule | None = None
+    keep_path: bool = False
+    devices: Sequence[jax.Device] | None = None
+    progress: bool | None = None
+
+    def checked(self, problem: Problem, steps: int, values: int) -> Options:
+        """Returns them with whole numbers and the recorded steps, or raises."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, got {type(problem).__name__}.")
+        if self.weights is not None and not callable(self.weights):
+            raise TypeError(
+                "weights must be None or a function of the count, such as vcftrl."
+                f"schedules.polynomial(0.55), got {type(self.weights).__name__}."
             )
-        history = []
-        step = 1
-        for target in recorded.tolist():
-            while step < target:
-                length = _STEPS_PER_CALL if target - step >= _STEPS_PER_CALL else 1
-                later = _programs.advance(setup, length, state, oracle, step)
-                # One call stays queued, so that the device does not wait for Python.
-                jax.block_until_ready(state)
-                state, step = later, step + length
-                report(step)
-            history.append(measure(state, keep=keep_path or step == steps))
-
-    # The average remembers a non-finite iterate that fell between two records.
-    finite = np.stack([last.finite & mean.finite for last, mean in history], axis=1)
-    healthy = np.logical_and.accumulate(finite, axis=1)
-    last, average = (
-        _trace(measurements, healthy, keep_path)
-        for measurements in zip(*history, strict=True)
-    )
-    return Result(problem, recorded, last, average, diverged=~healthy[:, -1])
-
-
-def _check_types(problem: Any, optimizer: Any, weights: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, got {type(problem).__name__}.")
-    # optax.MultiSteps has the two methods without being a GradientTransformation.
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            "optimizer must be an Optax transformation, such as optax.sgd(0.1), got "
-            f"{type(optimizer).__name__}."
+        steps = _arguments.whole_number("steps", steps)
+        seeds = _arguments.whole_number("seeds", self.seeds)
+        count = np.size(self.records)
+        if np.ndim(self.records) == 0:
+            count = min(_arguments.whole_number("records", self.records), steps)
+        point = sum(leaf.nbytes for leaf in jax.tree.leaves(problem.start))
+        record = _BYTES_IN_A_RECORD + 2 * point * bool(self.keep_path)
+        _arguments.check_memory(
+            f"{values * seeds:,} runs of {optax.tree.size(problem.start):,} parameters "
+            f"with {count:,} records",
+            values * seeds * (_COPIES_IN_A_RUN * point + count * record),
         )
-    if weights is not None and not callable(weights):
-        raise TypeError(
-            "weights must be None or a function of the count, such as "
-            f"vcftrl.schedules.polynomial(0.55), got {type(weights).__name__}."
+        return dataclasses.replace(
+            self,
+            seeds=seeds,
+            seed=_arguments.whole_number("seed", self.seed, least=0),
+            records=_recorded_steps(self.records, steps),
         )
+
+
+def results(
+    problem: Problem,
+    optimizer: Any,
+    values: np.ndarray | None,
+    steps: int,
+    stream: tuple[int, ...],
+    options: Options,
+) -> list[Result]:
+    """Returns one result, or one for each value if `optimizer` is a function of it.
+
+    Each `stream` has seeds of its own.
+    """
+    count = 1 if values is None else len(values)
+    options = options.checked(problem, steps, count)
+    seeds, recorded = options.seeds, options.records
+    mesh = mesh_of(options.devices, count * seeds)
+    optimizer = optimizer if values is None else _programs.ByIdentity(optimizer)
+    setup = _programs.Setup(optimizer, options.weights, mesh, bool(options.keep_path))
+    oracle = replicate(_programs.Oracle.of(problem), mesh)
+    # Devices need equal shares, so a few runs are made twice.
+    runs = np.arange(count * seeds + -count * seeds % mesh.size) % (count * seeds)
+    keys = _programs.seed_keys(options.seed, seeds, stream)[runs % seeds]
+    per_run = keys, None if values is None else values[runs // seeds]
+
+    state, at_start = _programs.begin(setup, per_run, oracle)
+    if not np.isfinite(at_start := np.asarray(at_start)).all():
+        raise ValueError(
+            f"The objective at the start is {at_start[~np.isfinite(at_start)][0]} in "
+            f"{at_start.dtype}. Check the data, choose another start, or switch on "
+            "jax_enable_x64 if it overflows."
+        )
+    history = []
+    with _progress_bar(recorded[-1], options.progress) as report:
+        for leg in _legs(recorded, options.keep_path):
+            state, records = _programs.advance(setup, state, oracle, leg)
+            history.append(_columns(records, leg.is_recorded))
+            report(leg.stops[leg.count - 1])
+    records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *history)
+    whole = jax.device_get((records, _programs.iterates(state), _diagnostics(state)))
+    parts = (_rows(whole, slice(i * seeds, (i + 1) * seeds)) for i in range(count))
+    return [_result(problem, recorded, *part) for part in parts]
 
 
 def _recorded_steps(records: int | ArrayLike, steps: int) -> np.ndarray:
     if np.ndim(records) == 0:
         count = _arguments.whole_number("records", records)
+        if count >= steps:
+            return np.arange(1, steps + 1)
         chosen = np.geomspace(steps, 1, count).round()
     else:
         chosen = _arguments.finite_array("records", records, ndim=1)
@@ -151,31 +183,75 @@ def _recorded_steps(records: int | ArrayLike, steps: int) -> np.ndarray:
         if not within or np.any(chosen % 1) or np.any(np.diff(chosen) <= 0):
             raise ValueError(
                 f"records must be ascending whole numbers from 1 to steps={steps}, "
-                f"got {np.asarray(records)}."
+                f"got {_arguments.brief(np.asarray(records).tolist())}."
             )
     return np.union1d(chosen, [steps]).astype(np.int64)
 
 
-def _trace(
-    measurements: Sequence[Measurement], healthy: np.ndarray, keep_path: bool
-) -> Trace:
-    def columns(field: str) -> Any:
-        values = [getattr(measurement, field) for measurement in measurements]
-        return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *values)
+def _legs(recorded: np.ndarray, keep_path: bool) -> Iterator[_programs.Leg]:
+    """Splits a run into calls, whose arrays all have one length."""
+    steps = int(recorded[-1])
+    stride = max(-(-steps // _MOST_PAUSES), _LEAST_STEPS_TO_PAUSE)
+    pauses = np.arange(stride, steps, stride)
+    stops = np.union1d(recorded, pauses)
+    # A call holds an iterate for each stop, used or not.
+    slots = min(_STOPS_IN_A_CALL, len(stops)) if keep_path else _STOPS_IN_A_CALL
+    ends = np.searchsorted(stops, pauses, side="right")
+    first, is_recorded = 1, np.isin(stops, recorded)
+    for part in np.split(
+        np.arange(len(stops)),
+        np.union1d(ends, range(slots, len(stops), slots)).astype(int),
+    ):
+        padding = 0, slots - len(part)
+        arrays = (
+            np.pad(stops[part], padding).astype(np.int32),
+            np.pad(is_recorded[part], padding),
+        )
+        yield _programs.Leg(np.int32(first), np.int32(len(part)), *arrays)
+        first = stops[part[-1]]
 
-    def scores(field: str) -> Any:
-        values = columns(field)
+
+def _columns(tree: Any, chosen: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:, chosen], tree)
+
+
+def _rows(tree: Any, chosen: slice) -> Any:
+    return jax.tree.map(lambda leaf: np.array(leaf[chosen]), tree)
+
+
+def _diagnostics(state: _programs.RunState) -> vcftrl.Diagnostics | None:
+    try:
+        return vcftrl.diagnostics(state.optimizer)
+    except ValueError:  # it holds none of our optimizers, or several
+        return None
+
+
+def _result(
+    problem: Problem,
+    steps: np.ndarray,
+    records: Sequence[Measurement],
+    finals: Any,
+    diagnostics: vcftrl.Diagnostics | None,
+) -> Result:
+    # The average remembers a non-finite iterate that fell between two records.
+    healthy = np.logical_and.accumulate(records[0].finite & records[1].finite, axis=1)
+
+    def scores(values: Any) -> Any:
         if values is None:
             return None
-        return np.where(healthy, values.astype(np.float64), np.inf)
+        values = values.astype(np.float64)
+        return np.where(healthy & ~np.isnan(values), values, np.inf)
 
-    return Trace(
-        objective=scores("objective"),
-        gap=scores("gap"),
-        distance=scores("distance"),
-        final=jax.tree.map(np.array, measurements[-1].params),
-        path=columns("params") if keep_path else None,
+    last, average = (
+        Trace(
+            *map(scores, (x.objective, x.gap, x.distance)),
+            final,
+            x.params,
+            scores(x.held_out),
+        )
+        for x, final in zip(records, finals, strict=True)
     )
+    return Result(problem, steps, last, average, ~healthy[:, -1], diagnostics)
 
 
 @contextlib.contextmanager
@@ -185,10 +261,10 @@ def _progress_bar(steps: int, show: bool | None) -> Iterator[Callable[[int], Any
         yield lambda step: None
         return
     with import_extra("tqdm", "progress=True").tqdm(
-        total=steps,
+        total=int(steps),
         unit="step",
         leave=False,
         disable=None if show is None else not show,
         delay=0 if show else _SECONDS_BEFORE_BAR,
     ) as bar:
-        yield lambda step: bar.update(step - bar.n)
+        yield lambda step: bar.update(int(step) - bar.n)

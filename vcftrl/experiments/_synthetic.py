@@ -138,6 +138,7 @@ def _place(
     distance = _arguments.non_negative("distance", distance)
     dimension = _arguments.whole_number("dimension", dimension)
     noise_std = _arguments.non_negative("noise_std", noise_std)
+    _arguments.check_memory(f"dimension={dimension:,}", 32 * dimension)
     limits = jnp.finfo(jnp.result_type(float))
     if distance > (farthest := math.sqrt(limits.max) / 10):
         raise ValueError(

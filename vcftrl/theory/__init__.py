@@ -17,6 +17,7 @@ from vcftrl.theory._schedule_bounds import bounded_set_bound, sgd_bound, sharp_b
 from vcftrl.theory._steps import steps_needed
 from vcftrl.theory._theorems import (
     adaptive_bound,
+    adaptive_mean_bound,
     average_iterate_bound,
     last_iterate_bound,
 )
@@ -24,6 +25,7 @@ from vcftrl.theory._theorems import (
 __all__ = [
     "RegularizerBounds",
     "adaptive_bound",
+    "adaptive_mean_bound",
     "average_iterate_bound",
     "bounded_set_bound",
     "bregman_divergence",

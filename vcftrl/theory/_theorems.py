@@ -165,6 +165,46 @@ def adaptive_bound(
         return np.exp(np.fmax(noisy, smooth) - (1 - alpha) * np.log(steps))
 
 
+def adaptive_mean_bound(
+    steps: ArrayLike,
+    distance: ArrayLike,
+    grad_bound: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    initial_scale: ArrayLike = 1.0,
+) -> Floats:
+    r"""This project's bound on the mean iterate's gap under the adaptive schedule.
+
+    For a convex differentiable $F$, which need not be smooth, unbiased gradients of
+    norm at most $G$ and one block, $\mathbb{E}[F(\bar x_T) - F^*]$ is at most
+
+    $$G\varepsilon\big(1 + \Psi(D/\varepsilon)\big)\frac{(T + 1)^\alpha}{T},$$
+
+    with the $\Psi$ of `sharp_bound` for $\Gamma = 1/(2\alpha - 1)$. It is not in the
+    paper. An AI model derived it, and it is not peer reviewed.
+
+    Args:
+        steps: $T \ge 1$.
+        distance: $D = \|x^* - x_0\|$.
+        grad_bound: $G > 0$.
+        alpha: The schedule's exponent, strictly between 1/2 and 1.
+        initial_scale: $\varepsilon > 0$.
+
+    Examples:
+        >>> print(f"{adaptive_mean_bound(10_000, 10.0, 2.0, 0.6):.2f}")
+        5.13
+
+    References:
+        The page "Sharper bounds" of the documentation has the derivation.
+    """
+    steps, distance, grad_bound, alpha, scale = _checked(
+        steps, distance, grad_bound, alpha, initial_scale=(initial_scale, POSITIVE)
+    )
+    with np.errstate(over="ignore"):
+        regret = scale * regret_bound(distance / scale, 1 / (2 * alpha - 1))
+        return grad_bound * (regret * ((steps + 1) ** alpha / steps))
+
+
 def _checked(
     steps: ArrayLike,
     distance: ArrayLike,
