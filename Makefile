@@ -11,7 +11,7 @@ PINS = --constraint tests/constraints.txt
 export REQUIRE_PACKAGES = 1
 
 .PHONY: install demo test test-slow test-rounding test-on test-newest test-oldest \
-	lint docs notebooks wheel-check benchmark benchmark-quick speed gpu-counts sensitivity
+	lint docs notebooks wheel-check benchmark benchmark-quick fits speed gpu-counts sensitivity
 
 # Every extra at once, after which targets may run side by side.
 install: $(VENV)/dev,benchmarks.installed
@@ -69,6 +69,9 @@ wheel-check: $(VENV)/dev.installed
 
 benchmark: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks
+
+fits: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks.fits
 
 benchmark-quick: $(VENV)/benchmarks.installed
 	export XLA_FLAGS="$$($(BIN)/python -m tests.compiler)" && \

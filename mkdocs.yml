@@ -8,6 +8,7 @@ nav:
   - The paper's algorithm:
       - algorithm.md
       - optax.md
+      - fitting.md
       - experiments.md
   - Training networks:
       - adamw.md
@@ -24,6 +25,7 @@ nav:
       - misprints.md
       - sharp-bounds.md
       - extensions.md
+      - theorem-d.md
   - api.md
   - contributing.md
 validation:

@@ -1,7 +1,7 @@
-"""`python -m vcftrl`: vcftrl beside SGD, for minimizers 1 to 10⁶ away."""
+"""`python -m vcftrl`: ours beside SGD and tuned Adam, 1 to 10⁶ from the minimum."""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _DISTANCES = 10.0 ** np.arange(7)
 _FEATURED = 4  # the index of the distance whose whole run is plotted
 _GRAD_BOUND = 2.0  # a slope of at most 1, plus noise of norm 1
-_ROW = "{:>10}  {:>12}  {:>12}  {:>12}  {:>12}"
+_ROW = "{:>10}" + 4 * "  {:>14}" + "  {:>11}"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -35,23 +35,30 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(str(error))
 
     rates = vcftrl.schedules.polynomial(args.alpha)
-    sgd = optax.sgd(lambda count: rates(count) / _GRAD_BOUND)
+    optimizers = {
+        "vcftrl": ours,
+        "parameter_free": vcftrl.parameter_free(args.steps),
+        "SGD": optax.sgd(lambda count: rates(count) / _GRAD_BOUND),
+        "tuned Adam": lambda rate: optax.adam(
+            optax.linear_schedule(rate, 0, args.steps)
+        ),
+    }
     print(
         f"Pseudo-Huber loss in {args.dimension}-D with unit noise, {args.steps:,} "
-        f"steps, mean of {args.seeds:,} seeds.\nBoth optimizers use the rates "
-        f"t^-{args.alpha:g} / {_GRAD_BOUND:g}; neither is told the distance.\n\n"
-        f"{'':10}  {'final gap F - F*':>26}  {'share of distance left':>26}"
+        f"steps, mean of {args.seeds:,} seeds.\nvcftrl and SGD use the rates "
+        f"t^-{args.alpha:g} / {_GRAD_BOUND:g}. Adam's decays to 0, and is tuned anew "
+        "at each distance.\n\nThe final gap F - F*:\n"
     )
-    print(_ROW.format("distance", "vcftrl", "SGD", "vcftrl", "SGD"), flush=True)
-    results: dict[str, list[Result]] = {"vcftrl": [], "SGD, same rates": []}
+    print(_ROW.format("distance", *optimizers, "Adam's rate"), flush=True)
+    results: dict[str, list[Result]] = {name: [] for name in optimizers}
     for distance in _DISTANCES:
         problem = experiments.pseudo_huber(distance, args.dimension, noise_std=1.0)
-        for runs, optimizer in zip(results.values(), (ours, sgd), strict=True):
-            runs.append(
-                experiments.run(problem, optimizer, args.steps, seeds=args.seeds)
-            )
-        cells = _cells([runs[-1] for runs in results.values()])
-        print(_ROW.format(f"{distance:,.0f}", *cells), flush=True)
+        found = experiments.compare(problem, optimizers, args.steps, seeds=args.seeds)
+        for name, result in found.items():
+            results[name].append(result)
+        gaps = (f"{x.last.objective[:, -1].mean():.2e}" for x in found.values())
+        rate = f"{found.rates['tuned Adam']:.2g}"
+        print(_ROW.format(f"{distance:,.0f}", *gaps, rate), flush=True)
 
     if figure is not None:
         _draw(figure, results)
@@ -62,8 +69,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m vcftrl",
-        description="Runs vcftrl and SGD with the same rates on a noisy problem whose "
-        "minimizer is 1 to 1,000,000 away, and prints where each ends.",
+        description="Runs vcftrl, parameter_free, SGD and tuned Adam on a noisy bowl "
+        "whose minimizer is 1 to 1,000,000 away, and prints where each ends.",
     )
     for flag, default, meaning in (
         ("--steps", 10_000, "steps in each run"),
@@ -78,14 +85,6 @@ def _parser() -> argparse.ArgumentParser:
         "--plot", type=Path, metavar="PATH", help="save a plot; needs matplotlib"
     )
     return parser
-
-
-def _cells(results: Sequence[Result]) -> Iterator[str]:
-    for result in results:
-        yield f"{result.last.objective[:, -1].mean():.2e}"  # F* is 0
-    for result in results:
-        assert result.last.distance is not None
-        yield f"{result.last.distance[:, -1].mean() / result.problem.distance:.2e}"
 
 
 def _figure_for(path: Path) -> "Figure":

@@ -4,8 +4,7 @@
     python -m benchmarks.gpu_counts [TABLE ...] [--only OPTIMIZER ...]
 
 Nothing is run, so no count is a time. Sizes are in parameter trees, and a step has its
-parameters and state donated. "8 + 3 + 2" is 8 outside any loop or branch, 3 in loops'
-bodies and 2 in branches.
+parameters and state donated. What a loop's body or a branch holds is counted once.
 
 "step" is on a transformer of 76 leaves, and "eight-cards" splits each of its leaves.
 "seeds" is a step under `vmap`, for 1,024 seeds of 20 numbers.
@@ -51,9 +50,8 @@ def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def _by_place(counts: hlo.Counts, what: str, unit: int = 1) -> str:
-    parts = [round(counts[place][what] / unit, 2) for place in hlo.PLACES]
-    return " + ".join(f"{part:g}" for part in parts[: None if any(parts[1:]) else 1])
+def _total(counts: hlo.Counts, what: str, unit: int = 1) -> float:
+    return round(sum(counts[place][what] for place in hlo.PLACES) / unit, 2)
 
 
 def _compile(
@@ -71,10 +69,10 @@ def _compile(
     seconds = time.perf_counter() - began
     counts, tree = hlo.counts(program.as_text()), _bytes(grads)
     return {
-        "kernels": _by_place(counts, "kernels"),
-        "copied": _by_place(counts, "copied bytes", tree),
-        "conditionals": _by_place(counts, "conditionals"),
-        "collectives": _by_place(counts, "collectives"),
+        "kernels": _total(counts, "kernels"),
+        "copied": _total(counts, "copied bytes", tree),
+        "conditionals": _total(counts, "conditionals"),
+        "collectives": _total(counts, "collectives"),
         "temporaries": round(program.memory_analysis().temp_size_in_bytes / tree, 2),
         "state": round(_bytes(carry[1]) / tree, 2),
         "compile, s": round(seconds),

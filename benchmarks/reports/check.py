@@ -7,7 +7,7 @@ from benchmarks.harness import plan, rivals
 from benchmarks.harness.method import Knobs
 from benchmarks.harness.training import train
 from benchmarks.harness.workload import UnavailableError, Workload
-from benchmarks.reports import tables
+from benchmarks.reports import pages
 from benchmarks.workloads.pretrained import agreement
 
 _STEPS = 20
@@ -41,4 +41,4 @@ def faults() -> Iterator[str]:
             yield from check
         except UnavailableError as error:
             print(f"{name} is skipped: {error}")
-    print(f"{len(tables.every_table())} tables can be made")
+    print(f"The tables of {len(pages.texts())} files can be made")

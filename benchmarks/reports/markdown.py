@@ -1,5 +1,7 @@
 """Lays out tables, and puts them in their pages."""
 
+import csv
+import io
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -15,6 +17,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Lays one out."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Lays out a table that is too large for a page."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
 
 
 def records(rows: Sequence[dict[str, Any]]) -> str:

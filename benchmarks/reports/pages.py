@@ -1,24 +1,36 @@
-"""Brings the manual up to date with the saved runs."""
+"""Brings the manual and the full tables up to date with the saved runs."""
 
 from pathlib import Path
 
-from benchmarks.reports import markdown, picture, tables
+from benchmarks.reports import fits, markdown, picture, tables
 
 _ROOT = Path(__file__).parents[2]
+_FULL_TABLES = _ROOT / "benchmarks" / "results" / "tables"
 
 
-def outdated(made: dict[str, str]) -> dict[Path, str]:
-    """The pages whose tables differ from those made, with their right text."""
+def texts() -> dict[Path, str]:
+    """What each page and each CSV file should hold."""
+    made = tables.every_table() | fits.every_table()
     pages = [_ROOT / "README.md", *_ROOT.glob("docs/*.md")]
-    texts = {page: page.read_text("utf-8") for page in pages}
-    right = {page: markdown.filled(text, made) for page, text in texts.items()}
-    return {page: text for page, text in right.items() if text != texts[page]}
+    full = tables.full_tables()
+    return {page: markdown.filled(page.read_text("utf-8"), made) for page in pages} | {
+        _FULL_TABLES / f"{name}.csv": text for name, text in full.items()
+    }
+
+
+def outdated() -> dict[Path, str]:
+    """The files that hold something else, with their right text."""
+    return {
+        path: text
+        for path, text in texts().items()
+        if not path.exists() or text != path.read_text("utf-8")
+    }
 
 
 def rewrite() -> None:
-    """Rewrites those pages and the picture, and prints the main table."""
-    made = tables.every_table()
-    for page, text in outdated(made).items():
-        page.write_text(text, "utf-8")
+    """Rewrites those files and the picture."""
+    _FULL_TABLES.mkdir(exist_ok=True)
+    for path, text in outdated().items():
+        path.write_text(text, "utf-8")
+        print(f"Rewrote {path.relative_to(_ROOT)}")
     picture.draw(_ROOT / "docs" / "images" / "workloads.png")
-    print(made["headline"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.harness import commits, plan, rivals
 from benchmarks.harness.runs import NotRunError, Runs
-from benchmarks.reports import pages, saved, tables
+from benchmarks.reports import pages, saved
 
 # Each rival at one rate, its tuned form, and where that form's best rates are taken.
 _FIXED_RATES = (
@@ -49,5 +49,5 @@ def findings() -> Iterator[str]:
     """Yields a line for each."""
     yield from of_runs()
     yield from of_fixed_rates()
-    for page in pages.outdated(tables.every_table()):
+    for page in pages.outdated():
         yield f"{page.name} differs from the saved runs: run with --report"

@@ -1,6 +1,7 @@
 """The manual's tables, each made from the saved runs."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -9,24 +10,18 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.harness import ablations, plan, recipes, rivals
 from benchmarks.harness.method import Method
-from benchmarks.harness.protocol import SHARES
 from benchmarks.harness.scores import is_faster, summary
 from benchmarks.harness.workload import Workload
 from benchmarks.reports import saved
-from benchmarks.reports.markdown import cell, label, ratio, table
+from benchmarks.reports.markdown import as_csv, cell, label, ratio, table
 
 LOSSES = [each for each in plan.DESIGN if not each.spans_decades]
 ERRORS = [each for each in plan.DESIGN if each.spans_decades]
 SET_ASIDE = [each for each in workloads.QUICK if each.is_set_aside]
-_HEADLINE = (
-    *(recipes.AUTO_KRON, recipes.AUTOTUNE, rivals.ADAMW, rivals.MUON),
-    *(rivals.FIXED_MUON, rivals.MECHANIC_ADAMW, rivals.PRODIGY),
-)
 # Each of our recipes, with the tuned rivals whose directions are nearest.
 _PAIRS = (
     (recipes.AUTO_KRON, rivals.MUON),
     (recipes.AUTO_KRON, rivals.SOAP),
-    (recipes.AUTO_MUON, rivals.MUON),
     (recipes.AUTOTUNE, rivals.ADAMW),
     (rivals.MECHANIC_ADAMW, rivals.ADAMW),
 )
@@ -49,8 +44,7 @@ def _mean(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
 
 
 def _worst(of: Callable[[Workload], float], over: Sequence[Workload]) -> str:
-    *_, worst, where = summary({each.name: of(each) for each in over})
-    return f"{ratio(worst)} ({where})"
+    return ratio(summary({each.name: of(each) for each in over}).worst)
 
 
 _STATISTICS = {"median": _median, "mean": _mean, "worst": _worst}
@@ -60,29 +54,25 @@ def _summary(of: Callable[[Workload], float], over: Sequence[Workload]) -> list[
     return [cell(show, of, over) for show in _STATISTICS.values()]
 
 
-def _overview(methods: Sequence[Method]) -> str:
+def _overview() -> str:
     def row(method: Method) -> list[str]:
         of = functools.partial(saved.to_best, method=method)
-        return [
-            label(method),
-            *_summary(of, LOSSES),
-            "; ".join(_summary(of, SET_ASIDE)),
-        ]
+        return [label(method), *_summary(of, LOSSES), *_summary(of, SET_ASIDE)[1:]]
 
-    header = ["method", *_STATISTICS, "set aside: median; mean; worst"]
-    return table(header, map(row, methods))
+    header = ["method", *_STATISTICS, "set aside: mean", "set aside: worst"]
+    return table(header, map(row, plan.METHODS))
 
 
 def _by_workload() -> str:
     def row(workload: Workload) -> list[str]:
         def text(method: Method) -> str:
-            return ratio(saved.to_best(workload, method))
+            return f"{saved.to_best(workload, method):.3f}"
 
         name = f"{workload.name}{' (set aside)' * workload.is_set_aside}"
         return [name, *(cell(text, method) for method in plan.METHODS)]
 
-    names = (label(m).replace("total_steps", "T").strip("*") for m in plan.METHODS)
-    return table(["workload", *names], map(row, (*LOSSES, *ERRORS, *SET_ASIDE)))
+    header = ["workload", *(method.name for method in plan.METHODS)]
+    return as_csv(header, map(row, (*LOSSES, *ERRORS, *SET_ASIDE)))
 
 
 def _in_pairs(pairs: Sequence[tuple[Method, Method]], over: Sequence[Workload]) -> str:
@@ -106,8 +96,8 @@ def _full_size() -> str:
         return [workload.name, *(cell(text, method) for method in tier.methods[1:])]
 
     tier = plan.TIERS["full-size"]
-    header = ["workload", *map(_short, tier.methods[1:])]
-    return table(header, map(row, tier.workloads))
+    header = ["workload", *(f"{x.name} / tuned AdamW" for x in tier.methods[1:])]
+    return as_csv(header, map(row, tier.workloads))
 
 
 def _short(method: Method) -> str:
@@ -123,36 +113,45 @@ def _cost(workload: Workload, method: Method) -> tuple[float, float]:
 
 
 def _costs() -> str:
-    def text(workload: Workload, method: Method) -> str:
-        share, time = _cost(workload, method)
-        bound = "≤" * (share == SHARES[0])
-        return ">1" if share == math.inf else f"{bound}{share:.2f}; {bound}{time:.2f}"
+    def share(workload: Workload, method: Method, index: int) -> str:
+        return f"{_cost(workload, method)[index]:.2f}"
 
     def step_time(workload: Workload) -> str:
         seconds = saved.bench(workload).seconds(plan.TIMED)
         return ratio(seconds[recipes.AUTO_KRON.name] / seconds[recipes.AUTO_MUON.name])
 
-    def in_equal_time(workload: Workload) -> float:
-        return plan.kron_at_equal_seconds(saved.bench(workload))
+    def in_equal_time(workload: Workload) -> str:
+        return ratio(plan.kron_at_equal_seconds(saved.bench(workload)))
+
+    def row(each: Workload) -> list[str]:
+        costs = (cell(share, each, x, i) for x in plan.RACED[1:] for i in (0, 1))
+        return [each.name, *costs, cell(step_time, each), cell(in_equal_time, each)]
+
+    header = [f"{x.name}: {y}" for x in plan.RACED[1:] for y in ("steps", "seconds")]
+    header += [
+        "auto_kron / auto_muon: a step",
+        "auto_kron / auto_muon: loss in equal time",
+    ]
+    return as_csv(["workload", *header], map(row, (*LOSSES, *ERRORS)))
+
+
+def _races() -> str:
+    def steps(method: Method) -> str:
+        return f"{np.median([_cost(each, method)[0] for each in plan.DESIGN]):.2f}"
 
     def faster(method: Method) -> str:
         return str(sum(is_faster(_cost(each, method)[1]) for each in plan.DESIGN))
 
-    def row(workload: Workload) -> list[str]:
-        costs = (cell(text, workload, method) for method in plan.RACED[1:])
-        loss = cell(lambda: ratio(in_equal_time(workload)))
-        return [workload.name, *costs, cell(step_time, workload), loss]
+    def short(method: Method) -> str:
+        return str(sum(_cost(each, method)[0] == math.inf for each in plan.DESIGN))
 
-    header = ["workload", *map(_short, plan.RACED[1:])]
-    header += ["a step, ÷ `auto_muon`'s", "loss in equal seconds, ÷ `auto_muon`'s"]
-    mean = ["**mean**", *[""] * (len(header) - 2), cell(_mean, in_equal_time, LOSSES)]
-    wins = [
-        "**faster than AdamW on**",
-        *(cell(faster, m) for m in plan.RACED[1:]),
-        "",
-        "",
-    ]
-    return table(header, [*map(row, LOSSES), mean, *map(row, ERRORS), wins])
+    rows = (
+        [_short(x), *(cell(f, x) for f in (steps, faster, short))]
+        for x in plan.RACED[1:]
+    )
+    return table(
+        ["method", "median share of steps", "faster on", "falls short on"], rows
+    )
 
 
 def _small() -> str:
@@ -162,12 +161,10 @@ def _small() -> str:
         for is_set_aside in (False, True)
     ]
 
-    def score(method: Method, figure: str, over: Sequence[Workload]) -> str:
-        ratios = {
-            w.name: saved.ratio(w, method, rivals.PLAIN_ADAM, figure) for w in over
-        }
-        median, mean, worst, _ = summary(ratios)
-        return f"{median:.3f}; {mean:.3f}; {ratio(worst)}"
+    def scores(method: Method, figure: str, over: Sequence[Workload]) -> list[str]:
+        return _summary(
+            lambda w: saved.ratio(w, method, rivals.PLAIN_ADAM, figure), over
+        )
 
     def gap(method: Method) -> str:
         least = [saved.bench(each).optimum() for each in convex]
@@ -176,69 +173,69 @@ def _small() -> str:
         return f"{np.exp(np.log(gaps).mean()):.1%}"
 
     def row(method: Method) -> list[str]:
-        scores = (cell(score, method, f, g) for f in ("train", "test") for g in groups)
-        return [label(method), *scores, cell(gap, method)]
+        parts = (scores(method, f, g) for f in ("train", "test") for g in groups)
+        return [method.name, *(x for part in parts for x in part), cell(gap, method)]
 
-    header = [
-        f"{f}, {g}" for f in ("training", "test") for g in ("design", "set aside")
-    ]
-    return table(["method", *header, "gap"], map(row, plan.TIERS["small"].methods))
+    columns = itertools.product(
+        ("training", "test"), ("design", "set aside"), _STATISTICS
+    )
+    header = ["method", *map(", ".join, columns), "gap"]
+    return as_csv(header, map(row, plan.TIERS["small"].methods))
 
 
 def _workloads() -> str:
-    def knobs(workload: Workload, method: Method) -> str:
-        rate, weight_decay, _ = saved.bench(workload).knobs(method)
-        return f"{rate:.1g}{'†' * bool(weight_decay)}"
-
-    def size(workload: Workload) -> str:
-        return f"{saved.bench(workload).parameters():,}"
+    def knob(workload: Workload, method: Method, index: int) -> str:
+        return f"{saved.bench(workload).knobs(method)[index]:.1g}"
 
     def row(tier: str, each: Workload) -> list[str]:
-        return [
-            each.name,
-            f"{tier}, set aside" if each.is_set_aside else tier,
-            each.summary,
-            cell(size, each),
-            f"{each.setting.steps:,} × {each.setting.batch:,}",
-            ", ".join(cell(knobs, each, method) for method in rivals.TUNED),
-        ]
+        size = cell(lambda: str(saved.bench(each).parameters()))
+        knobs = (cell(knob, each, x, i) for x in rivals.TUNED for i in (0, 1))
+        tier += ", set aside" * each.is_set_aside
+        sizes = size, str(each.setting.steps), str(each.setting.batch)
+        return [each.name, tier, each.summary, *sizes, *knobs]
 
-    header = ["workload", "tier", "model and data", "parameters", "steps × batch"]
+    header = ["workload", "tier", "model and data", "parameters", "steps", "batch"]
+    header += [f"{x.name}: {y}" for x in rivals.TUNED for y in ("rate", "weight decay")]
     tiers = {name: tier for name, tier in plan.TIERS.items() if name != "small"}
     rows = (row(name, each) for name, tier in tiers.items() for each in tier.workloads)
-    return table([*header, "best rates"], rows)
+    return as_csv(header, rows)
 
 
 def _ablations() -> str:
-    def text(ablation: ablations.Ablation, row: int) -> str:
+    def cells(ablation: ablations.Ablation, row: int) -> list[str]:
         def change(each: Workload) -> float:
             bench = saved.bench(each)
             return bench.score(ablation.rows[row]) / bench.score(ablation.whole)
 
-        return "; ".join(
-            show(change, ablation.workloads) for show in _STATISTICS.values()
-        )
+        return _summary(change, ablation.workloads)[1:]
 
     every = ablations.ABLATIONS
     rows = (
-        [name, *(cell(text, each, row) for each in every)]
+        [name, *(x for each in every for x in cells(each, row))]
         for row, name in enumerate(ablations.CHANGES)
     )
-    return table(["change", *(label(each.whole).strip("*") for each in every)], rows)
+    header = (f"{_short(each.whole)}: {x}" for each in every for x in ("mean", "worst"))
+    return table(["change", *header], rows)
 
 
 def every_table() -> dict[str, str]:
     """Returns the tables by the names that mark their places in the manual."""
     makers = {
-        "headline": lambda: _overview(_HEADLINE),
-        "others": lambda: _overview([m for m in plan.METHODS if m not in _HEADLINE]),
-        "by-workload": _by_workload,
+        "headline": _overview,
         "own-base": lambda: _in_pairs(_PAIRS, LOSSES),
         "controls": _controls,
-        "full-size": _full_size,
-        "costs": _costs,
-        "small": _small,
-        "workloads": _workloads,
+        "races": _races,
         "ablations": _ablations,
     }
     return {name: saved.with_commits(make) for name, make in makers.items()}
+
+
+def full_tables() -> dict[str, str]:
+    """Returns the text of each CSV file, by its name."""
+    return {
+        "by-workload": _by_workload(),
+        "full-size": _full_size(),
+        "costs": _costs(),
+        "small": _small(),
+        "workloads": _workloads(),
+    }

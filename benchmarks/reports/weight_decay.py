@@ -73,16 +73,20 @@ def main() -> None:
     losses = [each for each in LOSSES if each.name in runs["0"]]
 
     def row(name: str, test_loss: float) -> list[str]:
-        median, mean, worst, where = summary(
+        _, mean, worst, _ = summary(
             {
                 w.name: runs[name][w.name][w.score] / runs["0"][w.name][w.score]
                 for w in losses
             }
         )
-        figures = f"{median:.3f}; {mean:.3f}; {worst:.2f} ({where})"
-        return [name, f"{test_loss:.2f}", figures]
+        return [name, f"{test_loss:.2f}", f"{mean:.3f}", f"{worst:.2f}"]
 
-    header = ["`weight_decay`", "test loss on digits", f"{len(losses)} workloads"]
+    header = [
+        "`weight_decay`",
+        "test loss on digits",
+        f"mean of {len(losses)}",
+        "worst",
+    ]
     print(table(header, map(row, CHOICES, digits)))
     for decay in (0.0, rivals.USUAL_WEIGHT_DECAY):
         grid = [Knobs(rate, decay) for rate in (3e-4, 1e-3, 3e-3, 0.01, 0.03)]

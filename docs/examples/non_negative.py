@@ -64,7 +64,7 @@ def decaying(optimizer: Callable) -> Build:
 
 UNTUNED = {
     "`autotune(adam, total_steps)`": ours(vcftrl.autotune(optax.adam(1.0), STEPS)),
-    "`auto(total_steps)`": ours(vcftrl.auto(STEPS)),
+    "`parameter_free(total_steps)`": ours(vcftrl.parameter_free(STEPS)),
     '`vcftrl(None, blocks="coordinate")`': ours(
         vcftrl.vcftrl(None, blocks="coordinate")
     ),

@@ -1,4 +1,4 @@
-"""A MkDocs hook that makes links to the package's source work on the site too."""
+"""A MkDocs hook that makes links to source files and results work on the site too."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 _ROOT = Path(__file__).parents[2]
-_LINK = re.compile(r"\]\(\.\./(vcftrl/[\w/]+\.py)\)")
+_LINK = re.compile(r"\]\(\.\./([\w/-]+\.(?:py|csv))\)")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:

@@ -7,7 +7,7 @@ import pytest
 from vcftrl.experiments import cauchy, check_coherence, moats, terraces
 
 
-@pytest.mark.parametrize("problem", [terraces(dimension=5), cauchy()])
+@pytest.mark.parametrize("problem", [terraces(dimension=5), cauchy(), cauchy(50, 20)])
 def test_coherent_functions_pass(problem):
     report = check_coherence(problem.objective, problem.minimizer, radius=100)
     assert report.violation is None
@@ -44,6 +44,21 @@ def test_flat_and_undefined_regions_are_violations(objective, sentence):
     report = check_coherence(objective, 0.0, radius=3, samples=100)
     assert abs(report.violation) > 1
     assert sentence in str(report)
+
+
+@pytest.mark.parametrize("shift", [0, 5], ids=["at the origin", "elsewhere"])
+def test_phase_retrieval_fails_although_random_points_pass(shift):
+    """It is stationary at the shift, and has a second minimizer beyond."""
+    rng = np.random.default_rng(0)
+    rows, truth = rng.normal(size=(400, 20)), rng.normal(size=20) / 20**0.5
+
+    def objective(x):
+        return jnp.mean(((rows @ (x - shift)) ** 2 - (rows @ truth) ** 2) ** 2)
+
+    report = check_coherence(objective, truth + shift, radius=3)
+    x = np.float64(report.violation) - shift
+    gradient = (((rows @ x) ** 2 - (rows @ truth) ** 2) * (rows @ x)) @ rows
+    assert gradient @ (x - truth) < 1e-6
 
 
 def test_samples_that_round_to_the_minimizer_do_not_count():

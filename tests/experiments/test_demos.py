@@ -13,9 +13,8 @@ import pytest
 from vcftrl.__main__ import main
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "breast_cancer.py"
-WITHOUT_EXTRAS = (
-    "import sys; sys.modules.update(matplotlib=None, tqdm=None, sklearn=None)"
-)
+EXTRAS = "matplotlib=None, tqdm=None, sklearn=None, pandas=None"
+WITHOUT_EXTRAS = f"import sys; sys.modules.update({EXTRAS})"
 
 
 def run_python(code):
@@ -38,12 +37,14 @@ def test_demo_runs_without_extras():
     output = run_python(
         f"{WITHOUT_EXTRAS}; runpy.run_module('vcftrl', None, '__main__')"
     )
-    distances, _, _, ours, sgd = table(output).T
+    distances, ours, fitting, sgd, adam, rates = table(output).T
     np.testing.assert_array_equal(distances, 10.0 ** np.arange(7))
-    assert (ours[2:] < 2e-3).all()
+    assert (np.array([ours, fitting, adam])[:, 2:] < 2e-3 * distances[2:]).all()
+    assert rates[-1] > 1000 * rates[0]
     # Far away the slope is 1, so SGD travels the sum of its rates.
     travelled = np.sum(np.arange(1, 10_000) ** -0.55) / 2
-    np.testing.assert_allclose(sgd[2:], 1 - travelled / distances[2:], atol=0.01)
+    left = (sgd[2:] + 1) / distances[2:]
+    np.testing.assert_allclose(left, 1 - travelled / distances[2:], atol=0.01)
 
 
 def test_demo_saves_its_plot(tmp_path, capsys):

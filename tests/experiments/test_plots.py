@@ -15,6 +15,7 @@ from vcftrl.experiments import (
     plot_gap,
     plot_gap_by_distance,
     plot_paths,
+    plot_sensitivity,
     pseudo_huber,
 )
 
@@ -169,6 +170,25 @@ def test_bad_arguments_are_named_before_a_figure_opens(draw, message):
     with pytest.raises((TypeError, ValueError), match=message):
         draw()
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda huge: plot_gap([huge]),
+        lambda huge: plot_gap({"a": huge}),
+        lambda huge: plot_gap(result(), huge),
+        lambda huge: plot_gap(result(), iterate=huge),
+        lambda huge: plot_gap(result(), bounds=huge),
+        lambda huge: plot_gap(result(), power=[huge]),
+        lambda huge: plot_gap_by_distance({"a": huge}),
+        plot_paths,
+        plot_sensitivity,
+    ],
+)
+def test_the_error_for_a_huge_argument_is_short(draw):
+    with pytest.raises((TypeError, ValueError), match=r"^.{20,400}$"):
+        draw(result().last)
 
 
 def test_missing_matplotlib_is_explained(monkeypatch):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -227,3 +228,12 @@ def test_distance_spans_the_tree_and_needs_a_minimizer():
         _ = problem.distance
     known = dataclasses.replace(problem, minimizer={"a": 2.0, "b": np.full(2, 2.0)})
     assert known.distance == 3
+
+
+@pytest.mark.parametrize("name", [*SYNTHETIC, "logistic", "robust"])
+def test_every_built_in_problem_pickles(name):
+    problem, x, key = built_in(name), jnp.ones(3), jax.random.key(0)
+    again = pickle.loads(pickle.dumps(problem))
+    assert again.objective(x) == problem.objective(x) != 0
+    gradients = (each.stochastic_gradient(x, key) for each in (again, problem))
+    np.testing.assert_array_equal(*gradients)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import io
+import os
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import pytest
 
 import vcftrl
 from tests.experiments.helpers import downhill, run_on_one_device
-from vcftrl.experiments import Problem, _runner, pseudo_huber, run
+from vcftrl.experiments import Problem, _programs, _runner, pseudo_huber, run
 
 UNIT_SGD = optax.sgd(1.0)
 VCFTRL = vcftrl.vcftrl(2.0)
@@ -176,6 +178,39 @@ def test_compiles_once():
     assert compiled == first
 
 
+@pytest.mark.parametrize(("steps", "most"), [(1000, 1), (10**6, 25)])
+def test_a_run_takes_few_calls(monkeypatch, steps, most):
+    spy = mock.Mock(wraps=_programs.advance)
+    monkeypatch.setattr(_programs, "advance", spy)
+    np.testing.assert_array_equal(walk(steps).last.final, [steps - 1] * 2)
+    assert spy.call_count <= most
+
+
+@pytest.mark.parametrize("keep_path", [False, True])
+def test_every_step_may_be_recorded_however_many_are_asked_for(keep_path):
+    result = walk(1300, records=2 * 10**9, keep_path=keep_path)
+    np.testing.assert_array_equal(-result.last.objective[1], np.arange(1300))
+
+
+def test_a_dimension_far_beyond_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(os, "sysconf", lambda name: 2**16)
+    with pytest.raises(ValueError, match="dimension=2,000,000,000 would take at least"):
+        pseudo_huber(dimension=2 * 10**9)
+
+
+def test_a_result_shows_its_clipped_and_skipped_steps():
+    def gradient(x, key):
+        return jnp.where(jax.random.uniform(key) < 0.25, jnp.nan, 3.0)
+
+    result = run(Problem(jnp.sin, gradient, 0.0), VCFTRL, 401, seeds=3)
+    skipped = result.diagnostics.skipped_steps
+    np.testing.assert_array_equal(result.diagnostics.clipped_steps, 400 - skipped)
+    assert len(set(skipped)) > 1
+    assert np.all(abs(skipped - 100) < 35)
+    assert f"{1200 - skipped.sum()} clipped and {skipped.sum()} skipped" in repr(result)
+    assert walk(3).diagnostics is None
+
+
 def test_objective_is_evaluated_only_at_recorded_steps():
     seen = []
 
@@ -250,6 +285,7 @@ def test_tqdm_is_needed_only_when_a_bar_is_demanded(monkeypatch):
         ({"records": [0, 2]}, "records must be ascending"),
         ({"records": [11]}, "records must be ascending"),
         ({"weights": np.ones(10)}, "weights must be None or a function"),
+        ({"seeds": 2**31 - 1, "steps": 10**6, "records": 10**6}, r"at least [\d,]+ GB"),
         ({"devices": []}, "devices must list at least one"),
         ({"problem": Problem(jnp.log, max, -1.0)}, "objective at the start is nan"),
         ({"problem": Problem(jnp.sin, max, np.ones(2))}, "must return a scalar"),

@@ -85,3 +85,17 @@ def test_a_bound_beyond_float64_is_infinite_without_a_warning():
     assert theory.last_iterate_bound(10, 1.0, 1.0, 0.5 + 1e-9) == np.inf
     assert theory.adaptive_bound(10, 1.0, 1.0, 1 - 1e-9, 1.0, 0.0) == np.inf
     assert theory.average_iterate_bound(10, 1e308, 1.0, 0.6) == np.inf
+
+
+def test_the_adaptive_schedules_bound_on_the_mean():
+    """Ψ is the conjugate of the potential, which a grid over θ gives directly."""
+    steps, distance, grad_bound, alpha, scale = 500, 7.0, 3.0, 0.625, 0.5
+    s_squared, theta = 4 + 1 / (2 * alpha - 1), np.linspace(0, 40, 400_001)
+    beta = np.minimum(theta / (2 * s_squared), 0.5)
+    potential = np.exp(theta * beta - beta**2 * s_squared) * 4 / s_squared
+    regret = scale * (1 + np.max(theta * distance / scale - potential))
+    expected = grad_bound * regret * (steps + 1) ** alpha / steps
+    found = theory.adaptive_mean_bound(
+        steps, distance, grad_bound, alpha, initial_scale=scale
+    )
+    assert found == pytest.approx(expected, rel=1e-7)

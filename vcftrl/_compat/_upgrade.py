@@ -33,7 +33,8 @@ def upgrade_state(
 
     A recipe keeps its moments, its start and its step count, and goes on from the rate
     that it had. `auto_muon` keeps the matrices that it had chosen, even if today's
-    rules would choose others. A state that needs no conversion comes back with the same
+    rules would choose others, and its later checkpoints then need this call too.
+    A state that needs no conversion comes back with the same
     values, so it is safe to call this on every restore.
 
     Args:

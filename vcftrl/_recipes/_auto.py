@@ -39,6 +39,11 @@ def auto(
     the scale of the loss, and its state is three times the size of the parameters.
     `update` needs `params`, and treats zero and bad gradients as `autotune` does.
 
+    For a fit, prefer `parameter_free`. The first step here is 3e-5 in each entry. The
+    default momentum can diverge when the objective keeps moving, as in a GAN. Beside
+    tuned AdamW, a network's error can be 3 times as large after a change of task, and
+    10 times from kernels that start far too small.
+
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
             Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for
@@ -49,7 +54,7 @@ def auto(
         schedule: An Optax schedule for $d_t$, in place of the built-in decay, as in
             `autotune`.
         momentum: A fixed $\beta$ in [0, 1), as Adam's `b1`, for
-            $c = (1 - \beta)/(1 - \beta^t)$. Use it when the objective keeps moving.
+            $c = (1 - \beta)/(1 - \beta^t)$. Use about 0.5 in a GAN.
         max_step_size: A cap on the learned step size $\eta$.
         multipliers: Factors on $\eta$ for groups of parameters, as in `autotune`.
 

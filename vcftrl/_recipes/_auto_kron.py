@@ -37,8 +37,9 @@ def auto_kron(
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
             Later updates are zero. `None` is for a run that may stop at any time.
-        weight_decay: λ, or an Optax schedule for it, as in `auto_muon`.
-        weight_decay_mask: Where that applies, as in `auto_muon`.
+        weight_decay: λ, or an Optax schedule for it, decoupled as in AdamW.
+        weight_decay_mask: A tree of booleans (or a prefix of one) that is true where
+            weight decay applies, or a function from the parameters to such a tree.
         schedule: An Optax schedule for $d_t$, as in `autotune`.
         max_step_size: A cap on $\eta$.
         matrices: Overrides which leaves are whitened, as in `matrix_axes`, which also

@@ -35,6 +35,10 @@ def auto_muon(
     that of the other leaves. `update` needs `params`, and treats zero and bad gradients
     as `autotune` does.
 
+    It has the limits of `auto_kron`, with less state and a dearer step. The matrices'
+    update has a root mean square of about 0.2, and Adam has $\beta_2 = 0.99$. Both use
+    Nesterov momentum of $1 - 0.1 (400/t)^{0.3}$, kept between 0.9 and 0.96.
+
     Args:
         total_steps: T, the number of updates in the run, for $d_t = 1 - (t - 1)/T$.
             Later updates are zero. `None` gives $d_t = 1 / \sqrt{1 + (t - 1)/100}$, for

@@ -67,7 +67,7 @@ def constrained(
     buffer of the parameters' size, and projects once a step.
 
     Around `vcftrl.vcftrl`, the convex bounds for the mean iterates still hold. Nothing
-    is proved for the last iterate's rate, or around any other optimizer.
+    is proved for the last iterate's rate. `parameter_free` keeps its theorem too.
 
     `update` needs `params`, and passes other keyword arguments on. A step whose
     gradient, update or projection is not finite leaves feasible parameters where they
@@ -85,7 +85,7 @@ def constrained(
     Examples:
         >>> import jax, jax.numpy as jnp, optax, vcftrl
         >>> optimizer = vcftrl.constrained(
-        ...     vcftrl.auto(500), optax.projections.projection_non_negative
+        ...     vcftrl.parameter_free(500), optax.projections.projection_non_negative
         ... )
         >>> @jax.jit
         ... def step(x, state):
@@ -102,7 +102,7 @@ def constrained(
         The page "Constraints and an unknown G" of the documentation says which
         guarantees follow, with proofs.
     """
-    _arguments.check_optimizer(optimizer, "such as vcftrl.auto(1000)")
+    _arguments.check_optimizer(optimizer, "such as vcftrl.parameter_free()")
     if not callable(projection):
         raise TypeError(
             "projection must be a function from parameters to parameters, such as "
@@ -144,7 +144,7 @@ def _refuse_if_unsuited(state: optax.OptState) -> None:
         raise ValueError(
             "Inside constrained, a line search or a schedule-free optimizer would take "
             "the free point for the parameters. Use an optimizer with neither, such as "
-            "vcftrl.auto(total_steps)."
+            "vcftrl.parameter_free(total_steps)."
         )
 
 

@@ -70,7 +70,7 @@ def learning_rate(state: optax.OptState) -> jax.Array:
 
 
 def learning_rates(state: optax.OptState) -> dict[str, jax.Array]:
-    """Is `learning_rate` for each group of leaves that has a rate of its own.
+    """Is `learning_rate` for each kind of leaf. The kinds share one learned rate.
 
     For `auto_kron`, `auto_muon`, `autotune` and `auto` the keys are `"matrices"`,
     `"embeddings"`, `"heads"` and `"vectors"`. They differ only by the kind's largest

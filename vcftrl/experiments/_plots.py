@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -261,7 +261,10 @@ def _sweep(
     name: str, results: Sequence[Result], iterate: Iterate
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distances, and the final gaps with a column for each."""
-    if isinstance(results, Result) or len({r.diverged.size for r in results}) != 1:
+    is_list = isinstance(results, Iterable) and all(
+        isinstance(x, Result) for x in results
+    )
+    if not is_list or len({result.diverged.size for result in results}) != 1:
         raise ValueError(
             f"results[{name!r}] must be a list of results with equally many seeds, "
             f"got {brief(results)}."
