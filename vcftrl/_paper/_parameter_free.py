@@ -84,7 +84,7 @@ def _step(
     kept = 1 - _KAPPA / (1 + t / _FORGETTING_STEPS) ** 2
 
     def algorithm1(theta: Tree, sums: Any, v: Tree, share: float) -> Any:
-        options = {"epsilon": epsilon, "largest_finite": share * largest}
+        options: Any = {"epsilon": epsilon, "largest_finite": share * largest}
         v, rates = measure(sums.blocks, v, theta), _blocks.fill(a, v)
         return _algorithm1.step(theta, sums, rates, v, phase=ftrl.phase, **options)
 

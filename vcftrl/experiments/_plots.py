@@ -192,7 +192,7 @@ def plot_sensitivity(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     rates = [rate for tried in comparison.sweeps.values() for rate in tried]
     for index, (name, result) in enumerate(comparison.items()):
-        style = _styles.of_curve(index) | {"label": _label(name, [result])}
+        style: Any = _styles.of_curve(index) | {"label": _label(name, [result])}
         if name in comparison.sweeps:
             tried = comparison.sweeps[name]
             losses = [_tables.final_loss(x).mean() for x in tried.values()]
@@ -206,7 +206,9 @@ def plot_sensitivity(comparison: Comparison, ax: Axes | None = None) -> Axes:
     _finish(ax, "rate", f"final {quantity}, last iterate")
     # Rates that all but diverge would squeeze the rest into a line.
     shown = np.array([_tables.final_loss(x).mean() for x in comparison.values()])
-    at_start = (first.last.gap if is_known else first.last.objective)[:, 0].mean()
+    at_start = np.asarray(first.last.gap if is_known else first.last.objective)[
+        :, 0
+    ].mean()
     shown = np.append(shown, at_start)[np.isfinite([*shown, at_start])]
     if ax.get_yscale() == "log" and shown.size and shown.min() > 0:
         least = min(np.asarray(line.get_ydata()).min() for line in ax.lines)

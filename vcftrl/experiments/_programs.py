@@ -76,10 +76,10 @@ class Measurement(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The steps of one call: from `first` to each of the first `count` stops."""
+    """The steps of one call: from `first` to each of the first `used` stops."""
 
     first: ArrayLike
-    count: ArrayLike
+    used: ArrayLike
     stops: Any
     is_recorded: Any
 
@@ -175,7 +175,7 @@ def _advance_run(setup: Setup, run: RunState, oracle: Oracle, leg: Leg) -> Any:
     records = jax.tree.map(
         lambda x: jnp.zeros(leg.stops.shape + x.shape, x.dtype), blank
     )
-    return jax.lax.fori_loop(0, leg.count, to_stop, (leg.first, run, records))[1:]
+    return jax.lax.fori_loop(0, leg.used, to_stop, (leg.first, run, records))[1:]
 
 
 def _block(

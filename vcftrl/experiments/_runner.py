@@ -164,7 +164,7 @@ def results(
         for leg in _legs(recorded, options.keep_path):
             state, records = _programs.advance(setup, state, oracle, leg)
             history.append(_columns(records, leg.is_recorded))
-            report(leg.stops[leg.count - 1])
+            report(leg.stops[leg.used - 1])
     records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *history)
     whole = jax.device_get((records, _programs.iterates(state), _diagnostics(state)))
     parts = (_rows(whole, slice(i * seeds, (i + 1) * seeds)) for i in range(count))
@@ -244,7 +244,9 @@ def _result(
 
     last, average = (
         Trace(
-            *map(scores, (x.objective, x.gap, x.distance)),
+            scores(x.objective),
+            scores(x.gap),
+            scores(x.distance),
             final,
             x.params,
             scores(x.held_out),

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from vcftrl.experiments import _arguments, _runner, _tables
 from vcftrl.experiments._problem import Problem
-from vcftrl.experiments._results import Comparison, Sweep
+from vcftrl.experiments._results import Comparison, Result, Sweep
 
 _FIRST_GRID = np.arange(-10, 5)  # half-decades, from 1e-5 to 100
 _MOST_WIDENINGS = 3
@@ -103,7 +103,8 @@ def _is_function(optimizer: Any) -> bool:
 
 def _tuned(problem: Problem, make: Callable, steps: int, options: Any) -> Sweep:
     options = options | {"seeds": _TUNING_SEEDS, "records": 1, "keep_path": False}
-    found, grid = {}, _FIRST_GRID
+    found: dict[float, Result] = {}
+    grid = _FIRST_GRID
     for _ in range(_MOST_WIDENINGS + 1):
         rates = [float(f"{10 ** (step / 2):.3g}") for step in grid]
         found |= _sweep(problem, make, rates, steps, (1,), options)
