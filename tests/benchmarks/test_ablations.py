@@ -9,7 +9,7 @@ from benchmarks.harness import ablations, recipes
 from benchmarks.harness.method import Knobs
 from tests.optimizers import assert_same_run, step
 
-STEPS = 400
+STEPS = 800
 START = {"embedding": jnp.full((3, 2), 0.5), "bias": jnp.full(4, 30.0)}
 # Here the rise leaves the start far behind.
 SMALL = START | {"embedding": jnp.full((3, 2), -0.01)}
@@ -17,6 +17,7 @@ SMALL = START | {"embedding": jnp.full((3, 2), -0.01)}
 ZERO = START | {"embedding": jnp.zeros((3, 2))}
 NOISE = np.random.default_rng(0).normal(size=(STEPS, 2)).astype(np.float32)
 NOISE[250:] += 40  # the problem moves, which starts a second rise
+NOISE[700:] -= 80  # and moves back, which is a shock
 
 
 def offsets(family, knobs, start=START):

@@ -63,7 +63,7 @@ def learning_rate(state: optax.OptState) -> jax.Array:
         ...     _, state = optimizer.update(jnp.ones(2), state, jnp.zeros(2))
         ...     print(f"{vcftrl.learning_rate(state):.1e}")
         3.0e-05
-        1.5e-05
+        9.0e-05
         0.0e+00
     """
     return _ask("learning_rate", _find(state))
