@@ -17,10 +17,8 @@ STEPS, SEEDS, ALPHA = 10_000, 32, 0.55
 # Each has a theorem for a known G.
 SETTINGS = {
     "the defaults": {},
-    "`alpha=0.51`": {"alpha": 0.51},
     "`alpha=0.75`": {"alpha": 0.75},
     '`schedule="adaptive"`': {"schedule": "adaptive"},
-    "that, `alpha=0.51`": {"schedule": "adaptive", "alpha": 0.51},
 }
 
 
