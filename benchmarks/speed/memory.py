@@ -14,9 +14,11 @@ import vcftrl
 from benchmarks.reports.markdown import table
 
 _STEPS = 10_000
-# Each is given a `mu_dtype`.
+# Each is given a `mu_dtype`, which the paper's two have no use for.
 _OPTIMIZERS = {
     "AdamW": functools.partial(optax.adamw, 1e-3),
+    "`vcftrl`": lambda mu_dtype: vcftrl.vcftrl(1.0),
+    "`parameter_free`": lambda mu_dtype: vcftrl.parameter_free(_STEPS),
     "`auto_kron`": functools.partial(vcftrl.auto_kron, _STEPS),
     "`auto_muon`": functools.partial(vcftrl.auto_muon, _STEPS),
     "`scale_by_kron`": vcftrl.scale_by_kron,

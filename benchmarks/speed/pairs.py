@@ -131,8 +131,14 @@ MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
 }
 ROWS = [
     ("many seeds", "vcftrl, no params", "Adam"),
+    ("many seeds", "vcftrl", "Adam"),
+    ("many seeds", "Prodigy", "Adam"),
+    ("many seeds", "COCOB", "Adam"),
     ("many seeds", "vcftrl", "Prodigy"),
+    ("many seeds", "parameter_free", "Adam"),
     ("many seeds", "parameter_free", "COCOB"),
+    ("many seeds", "autotune(adam)", "Adam"),
+    ("many seeds", "mechanize(adam)", "Adam"),
     ("many seeds", "auto", "Prodigy"),
     ("step, 10 × 10⁶", "vcftrl, by coordinate", "COCOB"),
     ("temporaries, float32", "vcftrl, by coordinate", "COCOB"),

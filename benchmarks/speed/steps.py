@@ -45,7 +45,7 @@ TREES: dict[str, Shapes] = {
 CONTENDERS = (
     *("Adam", "SGD with momentum", "Adam with clipping", "Prodigy", "COCOB"),
     *("vcftrl", "vcftrl, no params", "vcftrl, by leaf", "vcftrl, by coordinate"),
-    *("parameter_free", "auto"),
+    *("parameter_free", "auto", "autotune(adam)", "mechanize(adam)"),
 )
 
 
