@@ -132,6 +132,7 @@ MEASURES: dict[str, Callable[[tuple[str, str], Scale], str]] = {
 ROWS = [
     ("many seeds", "vcftrl, no params", "Adam"),
     ("many seeds", "vcftrl", "Adam"),
+    ("many seeds", "vcftrl, by coordinate", "Adam"),
     ("many seeds", "Prodigy", "Adam"),
     ("many seeds", "COCOB", "Adam"),
     ("many seeds", "vcftrl", "Prodigy"),

@@ -16,7 +16,7 @@ from vcftrl._numerics._gradients import infinite_if_zero
 # None is the default estimate. If the number is traced, only a state can tell it.
 Outliers: TypeAlias = int | Literal["traced"] | None
 
-_GROWTH = 1.25  # three freaks then at most double a settled G; a factor of 8 stalls
+_GROWTH = 1.25  # three freaks then at most double a settled G
 _TRIAL_STEPS = 4  # so that the first three gradients may be freaks
 
 
