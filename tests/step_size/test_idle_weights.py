@@ -7,7 +7,15 @@ import optax
 import pytest
 
 import vcftrl
-from tests.optimizers import assert_equal, at, random_grads, replay, slow, sweep
+from tests.optimizers import (
+    assert_equal,
+    at,
+    random_grads,
+    replay,
+    slow,
+    step,
+    sweep,
+)
 from tests.step_size import digits
 from tests.step_size.digits import RECIPES, gradient, over_seeds, score, tower, train
 from tests.step_size.network import layers
@@ -15,7 +23,7 @@ from tests.step_size.network import layers
 every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_leaves_with_no_gradient_may_be_overwritten(recipe):
     def overwritten(params, rows, step):
         variance = 1e4 * jnp.var(digits.features(params, rows), 0)
@@ -35,7 +43,7 @@ def test_leaves_with_no_gradient_may_be_overwritten(recipe):
     assert not updates["count"].any()
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_weight_decay_may_follow(recipe):
     optimizer = optax.chain(recipe(2000), optax.add_decayed_weights(-3e-4))
     scores = over_seeds(lambda k: score(train(optimizer, 2000, k, tower(k))[0]))
@@ -119,7 +127,7 @@ def test_whitening_does_not_keep_a_fading_momentum_at_full_length():
     assert np.all(path[-1, 1] != path[19, 1])
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
 def test_gradients_that_are_zero_or_bad_keep_what_was_learned(recipe):
     def run(key):
         def after(factor, until):
@@ -148,3 +156,23 @@ def test_a_frozen_leaf_may_have_any_gradient(recipe):
     assert np.abs(plain["stack"][-1] - 1).min() > 0.01
     assert_equal(spoiled, plain)
     assert vcftrl.diagnostics(state).skipped_steps == 0
+
+
+@every_recipe
+def test_entries_that_wake_to_a_new_task_learn_it(recipe):
+    """While all but one are idle, the radius shrinks to a quarter of the offset."""
+    rng, steps = np.random.default_rng(0), np.arange(6000)[:, None, None]
+    start, far = np.float32(rng.normal(size=(2, 8, 8)))
+    targets = start / 3 + far * np.where(
+        steps < 4800, np.minimum(steps / 200, 5), 5 / 3
+    )
+    seen = np.float32(targets + 0.3 * rng.normal(size=targets.shape))
+    is_idle = (steps > 1200) & (steps < 4800) & (np.arange(64).reshape(8, 8) > 0)
+    optimizer, params = recipe(6000), {"kernel": start / 3}
+
+    def body(carry, inputs):
+        grad = jnp.where(inputs[1], 0, carry[0]["kernel"] - inputs[0])
+        return step(optimizer, *carry, {"kernel": grad}), None
+
+    (end, _), _ = jax.lax.scan(body, (params, optimizer.init(params)), (seen, is_idle))
+    assert np.mean((end["kernel"] - targets[-1]) ** 2) < 0.1  # it was 9 at the change

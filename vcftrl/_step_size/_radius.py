@@ -85,6 +85,10 @@ def update(
     slack = jnp.log(jnp.where(has_moved, quotient(radius, distance), 1))
     slopes = state.slopes._replace(turns=turns)
     slopes, push = _push.update(slopes, reading, slack, is_blocked, share / rise, t)
+    # R shrinks without the offset while entries have no gradient. A new task may need
+    # them back, and then the whole ball. An edit that reverses our moves must not.
+    is_refitted = (slopes.shock_step == t) & (reading.gained <= 0)
+    radius = jnp.where(is_refitted, ball, radius)
     gain = jnp.where(push > 0, share, jnp.where(is_blocked, 0, rise))
     growth = jnp.exp(-jnp.where(is_new, 0, _GAIN * gain * decay) * push)
     radius, ball = jnp.minimum(jnp.stack([radius, ball]) * growth, LARGEST_RADIUS)
