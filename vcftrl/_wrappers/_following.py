@@ -124,7 +124,8 @@ def followed(
         move.tree,
     )
     asked = _leaves.finite(_blocks.norms("leaf", each(jnp.subtract, x, target)))
-    is_behind = is_kept & (distance > state.usual_move)
+    # After a first update that was dropped the two are equal, but for rounding.
+    is_behind = is_kept & (distance > (1 + _ROUNDING) * state.usual_move)
     # No norm is negative. The test keeps x from being overwritten before it is taken.
     is_behind |= jnp.min(asked) < 0
     share = 1 - (1 - _FEEDBACK) * is_behind.astype(distance.dtype)
