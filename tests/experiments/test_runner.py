@@ -178,12 +178,30 @@ def test_compiles_once():
     assert compiled == first
 
 
+def test_only_the_latest_programs_stay_in_memory():
+    def ask_for_others(count):
+        for _ in range(count):  # none is called, so none is compiled
+            _programs.compiled(object(), None, None)
+        return len(jax.devices()[0].client.live_executables())
+
+    before = ask_for_others(32)
+    run_on_one_device(downhill(), optax.sgd(0.5), 3, seeds=2)
+    with_run = ask_for_others(31)
+    assert with_run >= before + 2
+    assert ask_for_others(1) == with_run - 2
+
+
 @pytest.mark.parametrize(("steps", "most"), [(1000, 1), (10**6, 25)])
 def test_a_run_takes_few_calls(monkeypatch, steps, most):
-    spy = mock.Mock(wraps=_programs.advance)
-    monkeypatch.setattr(_programs, "advance", spy)
+    compiled, spy = _programs.compiled, mock.Mock()
+
+    def watched(*arguments):
+        begin, spy.side_effect = compiled(*arguments)
+        return begin, spy
+
+    monkeypatch.setattr(_programs, "compiled", watched)
     np.testing.assert_array_equal(walk(steps).last.final, [steps - 1] * 2)
-    assert spy.call_count <= most
+    assert 0 < spy.call_count <= most
 
 
 @pytest.mark.parametrize("keep_path", [False, True])

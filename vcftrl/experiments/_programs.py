@@ -1,7 +1,7 @@
 """The runner's compiled parts: start the runs, advance them, measure them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,9 @@ from vcftrl.experiments._problem import Problem
 # A GPU waits for the host in each turn of a loop whose length is traced, so steps go in
 # blocks of a fixed length. Those of a block that lie beyond a record are discarded.
 _BLOCK = 16
+# JAX alone would keep thousands. Each takes hundreds of memory mappings on a CPU, and
+# the process crashes at Linux's limit of 65,530.
+_PROGRAMS_KEPT = 32
 
 
 class Setup(NamedTuple):
@@ -90,7 +93,18 @@ def seed_keys(seed: int, count: int, stream: tuple[int, ...]) -> np.ndarray:
     return sequence.generate_state(2 * count, np.uint32).reshape(count, 2)
 
 
-@functools.partial(jax.jit, static_argnames="setup")
+def compiled(setup: Setup, runs: Any, oracle: Oracle) -> tuple[Callable, Callable]:
+    """Returns `begin` and `advance`, jitted for this setup and such arguments."""
+    leaves, structure = jax.tree.flatten((runs, oracle))
+    return _jitted(setup, structure, tuple(map(np.shape, leaves)))
+
+
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _jitted(setup: Setup, *_: Hashable) -> tuple[Callable, Callable]:
+    partial = functools.partial
+    return jax.jit(partial(begin, setup)), jax.jit(partial(advance, setup))
+
+
 def begin(setup: Setup, runs: Any, oracle: Oracle) -> tuple[RunState, jax.Array]:
     """The runs at step 1, from their keys and values, and their objectives."""
 
@@ -101,7 +115,6 @@ def begin(setup: Setup, runs: Any, oracle: Oracle) -> tuple[RunState, jax.Array]
     return over_seeds(one, setup.mesh, runs, oracle)
 
 
-@functools.partial(jax.jit, static_argnames="setup")
 def advance(
     setup: Setup, state: RunState, oracle: Oracle, leg: Leg
 ) -> tuple[RunState, tuple[Measurement, Measurement]]:

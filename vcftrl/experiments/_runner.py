@@ -49,7 +49,8 @@ def run(
 
     One compiled program takes the steps and records them. Later calls with the same
     optimizer object, problem functions and shapes reuse it, whatever `steps`, `seed`
-    and `records` are. A run that cannot fit in memory is refused before it starts.
+    and `records` are. The latest 32 programs are kept. A run that cannot fit in memory
+    is refused before it starts.
 
     Args:
         problem: What to minimize.
@@ -152,7 +153,8 @@ def results(
     keys = _programs.seed_keys(options.seed, seeds, stream)[runs % seeds]
     per_run = keys, None if values is None else values[runs // seeds]
 
-    state, at_start = _programs.begin(setup, per_run, oracle)
+    begin, advance = _programs.compiled(setup, per_run, oracle)
+    state, at_start = begin(per_run, oracle)
     if not np.isfinite(at_start := np.asarray(at_start)).all():
         raise ValueError(
             f"The objective at the start is {at_start[~np.isfinite(at_start)][0]} in "
@@ -162,7 +164,7 @@ def results(
     history = []
     with _progress_bar(recorded[-1], options.progress) as report:
         for leg in _legs(recorded, options.keep_path):
-            state, records = _programs.advance(setup, state, oracle, leg)
+            state, records = advance(state, oracle, leg)
             history.append(_columns(records, leg.is_recorded))
             report(leg.stops[leg.used - 1])
     records = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *history)
