@@ -109,13 +109,9 @@ def track_average(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, AverageState]:
-        if params is None and jax.tree.leaves(state.average):
-            raise ValueError(
-                "track_average needs params: call update(grads, state, params)."
-            )
+        points = _leaves.required(params, state.residual, "track_average")
         weight = _arguments.evaluate(schedule, state.count)
         weight = _arguments.host_numbers_as(state.total_weight.dtype, weight)
-        points = _leaves.optimized(params, state.residual)
         return updates, _update(weight, points, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
