@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.fits.suite import DESIGN, FITS, SET_ASIDE
-from benchmarks.harness.scores import Summary, summary
+from benchmarks.harness.scores import WORST_RATIO, summary
 from benchmarks.reports.markdown import MISSING, ratio, table
 
 _ROOT = Path(__file__).parents[2]
@@ -33,12 +33,27 @@ def _saved() -> Saved:
     return {fit: rows(fit) for fit in FITS if (FOLDER / f"{fit}.csv").exists()}
 
 
-def _summary(saved: Saved, name: str, column: str, fits: Iterable[str]) -> Summary:
-    """Of a column over tuned Adam's figure for its last iterate."""
-    own = column.replace("average", "last")
-    return summary(
-        {x: float(saved[x][name][column]) / float(saved[x][_RIVAL][own]) for x in fits}
-    )
+def cells(saved: Saved, name: str, column: str, fits: Iterable[str]) -> list[str]:
+    """The mean, its 95% interval and the worst of a ratio to tuned Adam's last iterate.
+
+    The interval is for the seeds' noise, to first order, not for the choice of fits.
+    It takes the runs of the two optimizers as independent.
+    """
+
+    def figure(fit: str, name: str, column: str) -> tuple[float, float]:
+        row = saved[fit][name]
+        value = float(row[column if column == "held_out" else f"{column}_objective"])
+        return value, float(row[f"{column}_interval"] or "nan") / value
+
+    own, ratios, variance = column.replace("average", "last"), {}, 0.0
+    for fit in fits:
+        (ours, error), rival = figure(fit, name, column), figure(fit, _RIVAL, own)
+        ratios[fit] = ours / rival[0]
+        if ratios[fit] < WORST_RATIO and (name, column) != (_RIVAL, own):
+            variance += error**2 + rival[1] ** 2
+    found = summary(ratios)
+    half_width = found.mean * variance**0.5 / len(ratios)
+    return [f"{found.mean:.3f}", f"{half_width:.3f}", ratio(found.worst)]
 
 
 def _label(name: str) -> str:
@@ -46,43 +61,36 @@ def _label(name: str) -> str:
     return f"**`{call}`**{comma}{rest}" if "(" in name else name
 
 
-def _cells(found: Summary) -> list[str]:
-    return [f"{found.mean:.3f}", ratio(found.worst)]
-
-
 def _last(saved: Saved, names: Iterable[str]) -> str:
     def row(name: str) -> list[str]:
-        groups = (
-            _summary(saved, name, "last_objective", x) for x in (DESIGN, SET_ASIDE)
-        )
-        return [_label(name), *(cell for found in groups for cell in _cells(found))]
+        design, aside = (cells(saved, name, "last", x) for x in (DESIGN, SET_ASIDE))
+        return [_label(name), *design, *aside]
 
-    header = ["optimizer", "mean", "worst", "set aside: mean", "set aside: worst"]
+    header = ["optimizer", "mean", "±", "worst", "set aside: mean", "±", "worst"]
     return table(header, map(row, names))
 
 
 def _others(saved: Saved, names: Iterable[str]) -> str:
     def row(name: str) -> list[str]:
         split = [fit for fit in FITS if "held_out" in saved[fit][name]]
-        held_out = _summary(saved, name, "held_out", split)
-        average = _summary(saved, name, "average_objective", FITS)
-        return [_label(name), *_cells(held_out), *_cells(average)]
+        held_out = cells(saved, name, "held_out", split)
+        return [_label(name), *held_out, *cells(saved, name, "average", FITS)]
 
-    header = ["held out: mean", "held out: worst", "average: mean", "average: worst"]
+    header = ["held out: mean", "±", "worst", "average: mean", "±", "worst"]
     return table(["optimizer", *header], map(row, names))
 
 
 def _gaps(saved: Saved) -> str:
     def row(fit: str) -> list[str]:
         ours, rival = (saved[fit][x] for x in (_HEADLINE[0], _RIVAL))
-        cells = (
+        gaps = (
             x[column] for x in (ours, rival) for column in ("last", "last_interval")
         )
         return [
             fit,
             *(
                 np.format_float_positional(float(x), 2, fractional=False, trim="-")
-                for x in cells
+                for x in gaps
             ),
         ]
 
