@@ -66,8 +66,9 @@ def constrained(
     start, and the optimizer forgets the gradient that was taken there. It adds one
     buffer of the parameters' size, and projects once a step.
 
-    Around `vcftrl.vcftrl`, the convex bounds for the mean iterates still hold. Nothing
-    is proved for the last iterate's rate. `parameter_free` keeps its theorem too.
+    Around `vcftrl.vcftrl` with a known G and one block, the convex bounds for the mean
+    iterates still hold. Nothing is proved for the last iterate's rate. With no horizon,
+    `parameter_free` keeps Theorem D.
 
     `update` needs `params`, and passes other keyword arguments on. A step whose
     gradient, update or projection is not finite leaves feasible parameters where they
