@@ -158,7 +158,7 @@ CONSTRAINING = {
 @every_recipe
 def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     edit, optimum = (HARMLESS | CONSTRAINING)[name]
-    if name == "box" or (name == "ball" and recipe is RECIPES["auto_kron"]):
+    if name in ("box", "ball"):
         recipe = under_constraints(recipe)
     (x, report), (plain, plain_report) = (
         run(recipe, edit, dtype),
@@ -177,6 +177,17 @@ def test_finds_the_optimum_with_a_bounded_step_size(recipe, name, dtype):
     scale = 1 if edit.scale == 100 else edit.scale
     step_sizes = scale / edit.gate * report.effective_step_size
     assert step_sizes.max() < 10 * plain_report.effective_step_size.max()
+
+
+@pytest.mark.parametrize("name", [slow("auto_muon"), "auto_kron"])
+def test_a_matrix_needs_constrained_to_find_the_optimum_in_a_ball(name):
+    """Projected after each step, Optax's Muon also ends about 0.07 from it."""
+    (edit, optimum), recipe = CONSTRAINING["ball"], RECIPES[name]
+    (x, report), (_, plain) = (run(recipe, each, "float32") for each in (edit, Edit()))
+    assert error(x, optimum) < 0.15
+    assert report.effective_step_size.max() < 10 * plain.effective_step_size.max()
+    optimizer = vcftrl.constrained(recipe(STEPS), optax.projections.projection_l2_ball)
+    assert error(train(optimizer, START, batches(STEPS))[0], optimum) < 0.005
 
 
 @both_dtypes
