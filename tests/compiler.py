@@ -47,6 +47,13 @@ def hurry():
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
+def of_a_child_with_long_runs():
+    """Returns an environment with one device, as a user has, and quicker code."""
+    level = [f"--{name}={value}" for name, value in FOR_LONG_RUNS.items()]
+    flags = " ".join([os.environ.get("XLA_FLAGS", ""), *level])
+    return os.environ | {"JAX_NUM_CPU_DEVICES": "1", "XLA_FLAGS": flags}
+
+
 if __name__ == "__main__":
     hurry()
     print(os.environ["XLA_FLAGS"])

@@ -110,10 +110,15 @@ LONG_ENOUGH = 20
 _REPEATS = {"leaf-estimated", "coordinate", "quadratic", "auto", "auto_muon"}
 
 
-def sweep(table):
-    """Returns a table's values as parameters, of which those repeats are slow."""
+def sweep(table, *quick):
+    """Returns a table's values as parameters, which are slow tests unless `quick`.
+
+    By default all are quick but those repeats.
+    """
+    quick = set(quick) or table.keys() - _REPEATS
+    assert quick <= table.keys()
     return [
-        pytest.param(value, id=name, marks=[pytest.mark.slow] * (name in _REPEATS))
+        pytest.param(value, id=name, marks=[pytest.mark.slow] * (name not in quick))
         for name, value in table.items()
     ]
 
@@ -123,14 +128,17 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-MAIN_ROWS = {name: row for name, row in ROWS.items() if name not in _REPEATS}
 every_optimizer = pytest.mark.parametrize("row", ROWS.values(), ids=ROWS)
 # For a contract of the code that rows share. The other rows meet it in the slow tests.
 main_optimizers = pytest.mark.parametrize("row", sweep(ROWS))
 # For wrappers that never look inside a state, to which all block modes are alike.
 FACTORIES = {name: row for name, row in ROWS.items() if row.blocks == "global"}
-every_factory = pytest.mark.parametrize("row", sweep(FACTORIES))
 every_block_mode = pytest.mark.parametrize("blocks", ["global", "leaf", "coordinate"])
+
+
+def quick_on(*names, of=ROWS):
+    """For a contract that is dear to compile. Other rows meet it in the slow tests."""
+    return pytest.mark.parametrize("row", sweep(of, *names))
 
 
 def example_params(dtype=jnp.float32):

@@ -1,9 +1,12 @@
-"""Runs the Python blocks of a Markdown page."""
+"""Runs the Python blocks of a Markdown page, and scripts."""
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+from tests import compiler
 from tests.packages import need
 
 ROOT = Path(__file__).parent.parent
@@ -35,6 +38,15 @@ def run_page(page, heading=None):
                 need(name)
         exec(compile(block, str(page), "exec"), namespace)
     return namespace
+
+
+def run_python(code):
+    """Returns the output of code in a fresh process that has imported `runpy`."""
+    command = [sys.executable, "-W", "error", "-c", f"import runpy; {code}"]
+    options = {"env": compiler.of_a_child_with_long_runs(), "cwd": ROOT, "text": True}
+    done = subprocess.run(command, capture_output=True, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
 
 
 def _frameworks(statement):

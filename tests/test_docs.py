@@ -1,11 +1,12 @@
 """The README and the manual say things that run."""
 
+import pickle
 import re
 
 import pytest
 
 import vcftrl
-from tests.pages import ROOT, python_blocks, run_page
+from tests.pages import ROOT, python_blocks, run_page, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _RUN_ELSEWHERE = {"README.md", "frameworks.md"}  # below, and in test_frameworks.py
@@ -21,11 +22,20 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert len(run_page(page)) > 2
 
 
-def test_the_readmes_run_stays_under_its_bounds(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_page(ROOT / "README.md")
-    gaps = names["result"].average.gap.mean(axis=0)
-    assert (gaps < names["bounds"]["Theorem 3"]).all()
+README_RUN = """
+import os, pickle
+from tests.pages import ROOT, run_page
+os.chdir({!r})
+names = run_page(ROOT / "README.md")
+with open("found", "wb") as file:
+    pickle.dump((names["result"].average.gap.mean(axis=0), names["bounds"]), file)
+"""
+
+
+def test_the_readmes_run_stays_under_its_bounds(tmp_path):
+    assert run_python(README_RUN.format(str(tmp_path))) == "100\n"
+    gaps, bounds = pickle.loads((tmp_path / "found").read_bytes())
+    assert (gaps < bounds["Theorem 3"]).all()
     assert gaps[-1] < gaps[0] / 100
     assert (tmp_path / "bound.png").exists()
 

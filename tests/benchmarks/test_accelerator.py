@@ -27,6 +27,7 @@ runpy.run_module("benchmarks.accelerator", None, "__main__")
 """
 
 
+@pytest.mark.slow
 def test_every_part_runs_on_a_bare_machine(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
     command = [sys.executable, "-c", BARE, "--size", "toy", "--out", tmp_path]

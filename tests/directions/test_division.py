@@ -60,7 +60,8 @@ def test_each_of_eight_devices_has_its_share(sizes, axis_type, specs):
     assert_same_run(found, expected, plain, rtol=1e-3, atol=1e-8)
 
 
-@pytest.mark.parametrize(("seed", "cases"), [(0, 4), slow(1, 30)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "cases"), [(0, 4), (1, 30)])
 def test_shardings_last_and_temporaries_are_shared_on_any_mesh(seed, cases):
     command = [sys.executable, "-m", "tests.directions.layouts", str(seed), str(cases)]
     subprocess.run(command, cwd=ROOT, check=True, timeout=1200)

@@ -112,6 +112,7 @@ def with_a_short_momentum(steps, decay):
     return in_a_plain_chain(steps, decay, jnp.bfloat16)
 
 
+@pytest.mark.slow
 def test_it_trains_with_an_ordinary_schedule_also_in_bfloat16():
     change = network.Change()
     plain = network.median_error(in_a_plain_chain, change)

@@ -1,8 +1,6 @@
 """`python -m vcftrl` and the examples."""
 
-import os
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,20 +8,12 @@ import matplotlib.image
 import numpy as np
 import pytest
 
+from tests.pages import run_python
 from vcftrl.__main__ import main
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "breast_cancer.py"
 EXTRAS = "matplotlib=None, tqdm=None, sklearn=None, pandas=None"
 WITHOUT_EXTRAS = f"import sys; sys.modules.update({EXTRAS})"
-
-
-def run_python(code):
-    """Runs code in a fresh process, with one device as a user has."""
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
-    command = [sys.executable, "-W", "error", "-c", f"import runpy; {code}"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout
 
 
 def table(output):

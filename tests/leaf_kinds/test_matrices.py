@@ -11,7 +11,7 @@ import vcftrl
 from tests.leaf_kinds import models
 from tests.leaf_kinds.layouts import LAYOUTS, dense
 from tests.leaf_kinds.models import DENSE, STACKED
-from tests.optimizers import at, random_grads
+from tests.optimizers import at, random_grads, slow
 
 MODELS = models.MODELS | LAYOUTS
 
@@ -35,7 +35,7 @@ def test_the_choice(model):
 
 
 @pytest.mark.parametrize(
-    "model", ["scanned", "nnx", "equinox", "no matrix", "boxed and stacked"]
+    "model", ["scanned", slow("nnx"), slow("equinox"), "no matrix", "boxed and stacked"]
 )
 def test_updates_are_orthogonal_along_those_axes_and_adams_elsewhere(model):
     init, expected = MODELS[model]

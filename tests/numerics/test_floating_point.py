@@ -14,9 +14,9 @@ from tests.optimizers import (
     assert_equal,
     at,
     every_block_mode,
-    every_optimizer,
     example_params,
     main_optimizers,
+    quick_on,
     random_grads,
     replay,
     step,
@@ -73,7 +73,7 @@ def test_a_million_float32_updates_too_small_for_float32_parameters(alpha):
     assert_close(np.asarray(updates, np.float64).sum(0), expected, rtol=5e-4, atol=0)
 
 
-@every_optimizer
+@main_optimizers
 def test_counts_saturate(row):
     optimizer, params, largest = row(), example_params(), np.iinfo(np.int32).max
     state = jax.tree.map(
@@ -89,7 +89,7 @@ def test_counts_saturate(row):
     assert np.isfinite(params["w"]).all()
 
 
-@every_optimizer
+@main_optimizers
 def test_zero_gradients_give_no_nan(row):
     optimizer, start = row(), example_params() | {"b": jnp.zeros(2)}
     grads = jax.tree.map(lambda g: g.at[::2].set(0), random_grads(start, steps=3))
@@ -102,7 +102,7 @@ def test_zero_gradients_give_no_nan(row):
             params, state = step(optimizer, params, state, at(grads, index))
 
 
-@main_optimizers
+@quick_on("coordinate-estimated", "auto_kron")
 def test_zero_gradients_give_no_nan_derivative(row):
     optimizer, start = row(), example_params() | {"b": jnp.zeros(2)}
     grads = jax.tree.map(lambda g: g.at[::2].set(0), random_grads(start, steps=3))
@@ -138,7 +138,7 @@ def test_derivatives_match_finite_differences(x64, schedule):
     assert_close(jax.jvp(ours, point, direction)[1], expected, rtol=1e-6, atol=1e-9)
 
 
-@every_optimizer
+@main_optimizers
 def test_a_bad_gradient_is_skipped_for_its_block(row):
     optimizer, params = row(), example_params()
     grads = random_grads(params)

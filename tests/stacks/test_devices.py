@@ -22,6 +22,7 @@ from tests.optimizers import (
     example_params,
     main_optimizers,
     minimize,
+    quick_on,
     random_grads,
     replay,
     slow,
@@ -71,12 +72,12 @@ def test_gathering_a_leaf_does_not_pass_for_scalars(name):
         assert_only_scalars_are_exchanged(gather.lower(leaf).compile().as_text())
 
 
-@every_optimizer
+@quick_on("coordinate-estimated", "parameter_free", "auto_kron", "constrained")
 def test_parameters_sharded_on_explicit_axes(row):
     assert_a_sharded_run_is_the_plain_one(row, AxisType.Explicit)
 
 
-@main_optimizers
+@quick_on("global", "autotune")
 def test_parameters_sharded_on_auto_axes(row):
     assert_a_sharded_run_is_the_plain_one(row, AxisType.Auto)
 
@@ -126,7 +127,7 @@ def compare_a_sharded_run(row, axis_type, start, all_grads):
     assert_close(vcftrl.averaged_params(state), vcftrl.averaged_params(expected_state))
 
 
-@main_optimizers
+@quick_on("constrained", "autotune")
 @pytest.mark.parametrize("axis_type", [slow(AxisType.Auto), AxisType.Explicit])
 def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(axis_type,))
@@ -141,7 +142,7 @@ def test_mixed_dtypes_with_no_mesh_set(row, axis_type):
     assert_close(updates, expected, atol=0)
 
 
-@main_optimizers
+@quick_on("global", "auto_kron")
 def test_replicated_weights_with_a_sharded_state(row):
     mesh = jax.make_mesh((2, 4), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
     plain = {dtype: jnp.full((4, 8), 0.5, dtype) for dtype in ("float32", "bfloat16")}
@@ -178,7 +179,7 @@ def test_no_device_holds_a_whole_half_precision_leaf(shape):
     assert f"[{shape[0]},{shape[1]}]" not in program
 
 
-@main_optimizers
+@quick_on("global", "autotune")
 def test_data_parallel_shard_map(row):
     mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
     data = np.random.default_rng(0).normal(1, 1, size=(32, 2)).astype(np.float32)
@@ -208,7 +209,7 @@ def test_data_parallel_shard_map(row):
     assert_same_run(train(params, data), expected, params)
 
 
-@main_optimizers
+@quick_on("global", "auto_kron")
 def test_shard_map_over_the_data_axis_alone_sees_whole_leaves(row):
     mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(AxisType.Explicit,) * 2)
     optimizer, plain = row(), {"w": np.full((4, 8), 0.5, np.float32)}
@@ -302,7 +303,7 @@ def test_tracing_moves_nothing_to_or_from_a_device(row):
     assert np.all(updates["w"] < 0)
 
 
-@every_optimizer
+@main_optimizers
 def test_lowers_for_a_mesh_of_tpus_that_are_not_here(row):
     mesh = AbstractMesh((16,), ("x",), axis_types=(AxisType.Explicit,))
     sharding = NamedSharding(mesh, P("x"))

@@ -8,12 +8,13 @@ import optax
 import pytest
 
 import vcftrl
-from tests.optimizers import MAIN_ROWS, ROWS, assert_close, slow
+from tests.optimizers import ROWS, assert_close, slow
 from tests.packages import need
 from tests.pages import ROOT, run_page, sections
 
 PAGE = ROOT / "docs" / "frameworks.md"
 HEADINGS = {"nnx": "Flax NNX", "linen": "Flax Linen", "equinox": "Equinox"}
+ON_NNX = "parameter_free", "auto_kron", "constrained"
 # A section stands alone, so a framework that cannot be imported skips only its own.
 example = functools.cache(functools.partial(run_page, PAGE))
 
@@ -27,11 +28,11 @@ def test_each_section_runs(heading):
 @pytest.mark.parametrize(
     ("framework", "name"),
     [
-        *(("nnx", name) for name in MAIN_ROWS),
-        *(slow("nnx", name) for name in ROWS if name not in MAIN_ROWS),
+        *(("nnx", name) for name in ON_NNX),
+        *(slow("nnx", name) for name in ROWS if name not in ON_NNX),
         *(("linen", "global"), slow("linen", "autotune")),
-        *(("equinox", name) for name in ("coordinate", "auto_kron", "constrained")),
-        slow("equinox", "auto_muon"),
+        *(("equinox", name) for name in ("coordinate", "auto_kron")),
+        *(slow("equinox", name) for name in ("auto_muon", "constrained")),
     ],
 )
 def test_learns_the_digits(framework, name):

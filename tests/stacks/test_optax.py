@@ -9,17 +9,18 @@ import pytest
 
 import vcftrl
 from tests.optimizers import (
+    FACTORIES,
     LONG_ENOUGH,
     assert_close,
     assert_equal,
     assert_same_run,
     at,
     every_block_mode,
-    every_factory,
     every_optimizer,
     example_params,
     main_optimizers,
     minimize,
+    quick_on,
     random_grads,
     replay,
     slow,
@@ -35,7 +36,7 @@ def path_of(optimizer, params=PARAMS, grads=GRADS):
     return replay(optimizer, params, grads)[0]
 
 
-@main_optimizers
+@quick_on("global", "parameter_free", "autotune", "constrained")
 def test_unknown_extra_arguments_are_ignored(row):
     optimizer = row.averaged
     arguments = at(GRADS, 0), optimizer.init(PARAMS), PARAMS
@@ -43,7 +44,7 @@ def test_unknown_extra_arguments_are_ignored(row):
     assert_equal(with_extras, optimizer.update(*arguments))
 
 
-@every_optimizer
+@main_optimizers
 def test_state_keeps_its_types(strict, row):
     """With x64 on, since without it no type could widen."""
     optimizer = row.averaged
@@ -67,7 +68,7 @@ def test_state_keeps_its_types(strict, row):
         assert_same_run(carry[0], at(path_of(row()), -1), PARAMS)
 
 
-@every_factory
+@quick_on("global", "autotune", of=FACTORIES)
 def test_clipping_in_front(row):
     norms = np.sqrt(sum(np.sum(g.reshape(len(g), -1) ** 2, 1) for g in GRADS.values()))
     clipped = jax.tree.map(lambda g: (g.T / np.maximum(norms, 1)).T, GRADS)
@@ -75,7 +76,7 @@ def test_clipping_in_front(row):
     assert_same_run(path_of(chained), path_of(row(), grads=clipped), PARAMS)
 
 
-@main_optimizers
+@quick_on("global", "autotune")
 def test_weight_decay_in_front_reaches_the_ridge_solution(row):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(30, 3)), rng.normal(size=30)
@@ -88,7 +89,7 @@ def test_weight_decay_in_front_reaches_the_ridge_solution(row):
     assert_close(w, ridge, rtol=0, atol=1e-3)
 
 
-@main_optimizers
+@quick_on("global", "parameter_free", "auto_kron")
 @pytest.mark.parametrize("dtype", [slow("float32"), "bfloat16", slow("complex64")])
 def test_inject_hyperparams(row, dtype):
     params = example_params(dtype)
@@ -112,7 +113,7 @@ def test_inject_hyperparams_may_round_an_argument_out_of_range():
         inject(1e-9).init(example_params("float16"))
 
 
-@every_factory
+@quick_on("global", "autotune", of=FACTORIES)
 @pytest.mark.parametrize("dtype", [slow("float32"), "bfloat16"])
 def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     params = example_params(dtype)
@@ -124,21 +125,21 @@ def test_multi_steps_equals_steps_on_the_mean_gradient(row, dtype):
     assert_same_run(at(path, slice(1, None, 2)), path_of(row(), params, means), params)
 
 
-@every_factory
+@quick_on("global", "autotune", of=FACTORIES)
 def test_apply_if_finite_drops_the_step(row):
     spoiled = jax.tree.map(lambda g: jnp.insert(g, 2, jnp.nan, axis=0), GRADS)
     path = path_of(optax.apply_if_finite(row(), 3), grads=spoiled)
     assert_same_run(at(path, -1), at(path_of(row()), -1), PARAMS)
 
 
-@main_optimizers
+@quick_on("global", "auto_kron")
 def test_masked(row):
     path = path_of(optax.masked(row.averaged, {"w": True, "b": False}))
     assert_same_run(path["w"], path_of(row(), PARAMS["w"], GRADS["w"]), PARAMS["w"])
     assert_close(path["b"], PARAMS["b"] + np.cumsum(GRADS["b"], axis=0))
 
 
-@every_factory
+@quick_on("parameter_free", "auto_kron", of=FACTORIES)
 def test_partition(row):
     other = row(grad_bound=0.25) if "grad_bound" in row.arguments else row()
     groups = {"w": row(), "b": other, "empty": row(), "frozen": optax.set_to_zero()}

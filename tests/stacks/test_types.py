@@ -14,10 +14,10 @@ from tests.optimizers import (
     assert_equal,
     assert_same_run,
     at,
-    every_optimizer,
     example_params,
     main_optimizers,
     minimize,
+    quick_on,
     random_grads,
     replay,
     slow,
@@ -37,7 +37,7 @@ def updates_of(optimizer, params, grads):
     )
 
 
-@every_optimizer
+@main_optimizers
 @pytest.mark.parametrize("dtypes", [*(slow([d]) for d in DTYPES), DTYPES], ids="+".join)
 def test_updates_have_the_leafs_dtype_and_double_precisions_value(
     x64, strict, row, dtypes
@@ -84,7 +84,7 @@ def test_float16_gradient_does_not_overflow_its_norm(row):
     assert np.all(updates < 0)
 
 
-@main_optimizers
+@quick_on("coordinate-estimated", "parameter_free", "auto_kron")
 def test_complex_equals_stacked_real_and_imaginary_parts(row):
     target = jnp.array([1 + 2j, -0.5j, 0.3])
 
@@ -131,7 +131,7 @@ def test_updates_far_below_one_bit_add_up(dtype):
     assert_close(path[-1], expected, rtol=0, atol=2 * bit)
 
 
-@main_optimizers
+@quick_on("parameter_free", "auto_kron", "constrained")
 def test_none_scalars_empty_leaves_and_numpy(row):
     plain = {"w": jnp.array([1.0, -2.0]), "s": jnp.array(0.5)}
     grads = random_grads(plain, LONG_ENOUGH)

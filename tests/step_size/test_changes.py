@@ -33,9 +33,9 @@ def spiked_quadratic(optimizer, spikes):
 @pytest.mark.parametrize(
     "optimizer",
     [
-        vcftrl.auto(1000),
+        slow(vcftrl.auto(1000)),
         vcftrl.auto_kron(1000, matrices=True),
-        vcftrl.auto_muon(1000, matrices=True),
+        slow(vcftrl.auto_muon(1000, matrices=True)),
         vcftrl.autotune(optax.adam(1.0), 1000),
         vcftrl.autotune(optax.sgd(1.0, momentum=0.9), 1000),
         vcftrl.autotune(
@@ -74,6 +74,7 @@ def test_stays_near_tuned_adamw(recipe, change, limit):
     assert ours < limit * tuned
 
 
+@pytest.mark.slow
 def test_a_rise_that_overshoots_does_not_saturate_a_controller():
     problem = policy()
     muon = optax.contrib.muon(optax.linear_schedule(0.01, 0, 1200), consistent_rms=0.2)
@@ -96,10 +97,8 @@ def test_a_rise_that_overshoots_does_not_saturate_a_controller():
     assert cost(vcftrl.auto_kron(1200)) < 1.6 * cost(muon) < 1.4
 
 
-@pytest.mark.parametrize(
-    "name", ["auto_kron", *map(slow, ["auto", "auto_muon", "autotune"])]
-)
-def test_a_longer_run_gives_a_better_model(name):
-    recipe = RECIPES[name]
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+def test_a_longer_run_gives_a_better_model(recipe):
     short, long = (error_of(recipe, Change(steps=n)) for n in (1000, 20_000))
     assert long < min(short, 1.03 * tuned_adamw(Change(steps=20_000)))

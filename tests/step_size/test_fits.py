@@ -12,8 +12,6 @@ import vcftrl
 from tests.optimizers import assert_close, minimize, replay, slow, step, sweep
 from tests.step_size.digits import RECIPES, over_seeds, score, tower, train
 
-every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
-
 
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_a_run_comes_back_into_the_domain_of_its_loss(recipe):
@@ -47,13 +45,13 @@ def test_a_long_run_of_bad_steps_undoes_only_a_few():
     assert_close(path[-1] - path[99], 0.01 * np.sum(1 / np.arange(4, 1001)), rtol=1e-3)
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
 def test_a_run_of_twenty_steps(recipe):
     scores = over_seeds(lambda k: score(train(recipe(20), 20, k, tower(k))[0]))
     assert scores.min() > 0.5
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_a_cap_is_on_the_rate_at_the_peak_of_a_schedule(recipe):
     rates = optax.warmup_cosine_decay_schedule(0.0, 3e-4, 100, 1000)
     optimizer = recipe(1000, schedule=rates, max_step_size=0.1)

@@ -78,7 +78,7 @@ def test_a_label_in_one_batch_of_thirty_is_learned(name, limit):
     assert np.median(runs(RECIPES[name], 0)[0]) < limit * tuned_adam()
 
 
-@pytest.mark.parametrize("optimizer", sweep(RECIPES))
+@pytest.mark.parametrize("optimizer", sweep(RECIPES, "autotune"))
 def test_the_rise_stops_although_no_label_is_positive(optimizer):
     losses, moves = runs(optimizer, 500)
     assert 1e-3 < np.median(moves) < 0.3

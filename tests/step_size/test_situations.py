@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits, load_wine
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_equal, slow, step, sweep
+from tests.optimizers import assert_equal, step, sweep
 from tests.step_size import network
 from tests.step_size.network import RECIPES, Change, error_of, tuned_adamw
 
@@ -95,9 +95,10 @@ def tuned_on_digits(steps):
     return best_of_adamw(run, steps, (1e-3, 3e-3, 0.01, 0.03))
 
 
+@pytest.mark.slow
 @every_recipe
 @pytest.mark.parametrize(
-    ("steps", "seeds", "limit"), [(10_000, 21, 1.3), slow(50_000, 7, 3.0)]
+    ("steps", "seeds", "limit"), [(10_000, 21, 1.3), (50_000, 7, 3)]
 )
 def test_fitted_data_and_then_new_classes(recipe, steps, seeds, limit):
     assert tuned_on_digits(steps) < 0.2  # chance is 2.3
@@ -132,7 +133,7 @@ def tuned_on_lost_targets():
     return best_of_adamw(lost_targets, 5000, (1e-3, 3e-3, 0.01, 0.03))
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_a_brief_run_of_bad_batches_is_not_taken_for_a_new_task(recipe):
     run = functools.partial(lost_targets, recipe(5000))
     ratios = long_run(jax.vmap(run))(network.SEEDS) / tuned_on_lost_targets()
@@ -170,7 +171,7 @@ def tuned_on_large_targets():
     return best_of_adamw(large_targets, 600, (0.01, 0.03, 0.1, 0.3, 1.0))
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_targets_that_are_far_larger_than_the_start(recipe):
     assert median_of(large_targets, recipe(600)) < tuned_on_large_targets()
 
@@ -214,7 +215,7 @@ def tuned_on_transitions():
     return best_of_adamw(lambda *x: transitions(-1e4, *x)[0], 1000, (0.01, 0.03, 0.1))
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_logits_that_are_masked(recipe):
     run = long_run(jax.vmap(lambda fill: transitions(fill, recipe(1000), 0)))
     losses, tables, states = run(jnp.array([-np.inf, -1e4, -30]))
@@ -260,7 +261,7 @@ def plain_error(optimizer, steps, seed):
     return network.held_out_error(optimizer, Change(steps=steps), seed)
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_a_schedule_that_was_written_for_adamw(recipe):
     schedule = optax.warmup_cosine_decay_schedule(0.0, 3e-4, 100, 1000)
     optimizer = recipe(1000, schedule=schedule)
@@ -274,7 +275,7 @@ def test_a_horizon_far_beyond_the_run_does_not_delay_it(recipe):
     assert early < error_of(recipe, Change(steps=0, horizon=10**6)) / 5
 
 
-@every_recipe
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
 def test_rows_may_be_appended_to_a_leaf(recipe):
     shapes = {"embedding": (6, 3), "hidden": (6, 4), "head": (4, 2)}
     optimizer = recipe(400)

@@ -14,6 +14,7 @@ from tests.optimizers import (
     at,
     example_params,
     main_optimizers,
+    quick_on,
     random_grads,
     replay,
 )
@@ -64,7 +65,7 @@ def test_sgd_reports_its_learning_rate():
     assert (report.grad_bound, report.clipped_steps) == (np.inf, 0)
 
 
-@main_optimizers
+@quick_on("global", "parameter_free", "autotune")
 def test_distance_inside_wrappers(row):
     params = example_params()
     chained = optax.chain(optax.clip(1.0), row(), vcftrl.track_average())
@@ -79,7 +80,7 @@ def test_distance_inside_wrappers(row):
     assert_close(report.distance, optax.tree.norm(offset))
 
 
-@main_optimizers
+@quick_on("coordinate-estimated", "autotune")
 def test_batched_state_gives_one_report_a_seed(row):
     optimizer, params = row(), example_params()
     grads = jax.tree.map(lambda g: jnp.stack([g, g**2]), random_grads(params))

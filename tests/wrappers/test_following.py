@@ -19,6 +19,7 @@ from tests.optimizers import (
     replay,
     slow,
     step,
+    sweep,
 )
 from tests.wrappers.least_squares import SETS, STEPS, ends, excess, least_loss, loss
 from vcftrl.regularizers import linearithmic
@@ -36,9 +37,9 @@ OPTIMIZERS = {
         linearithmic(), lambda count: (count + 1.0) ** -0.55 / 12
     ),
 }
-# Each optimizer meets one set in the quick tests, and the first meets all.
+# In the quick tests each optimizer meets one set, and the first also the last.
 PAIRS = [
-    (name, shape) if i == 0 or i == j else slow(name, shape)
+    (name, shape) if i == j % len(OPTIMIZERS) else slow(name, shape)
     for i, name in enumerate(OPTIMIZERS)
     for j, shape in enumerate(SETS)
 ]
@@ -53,13 +54,13 @@ def test_a_projection_after_each_step(name, shape):
 
 
 @followers
-@pytest.mark.parametrize("shape", ["box", "simplex"])
+@pytest.mark.parametrize("shape", [slow("box"), "simplex"])
 def test_a_projection_from_a_start_far_outside(optimizer, shape):
     assert excess(optimizer, SETS[shape], start=-50.0) < LIMIT
 
 
 @followers
-@pytest.mark.parametrize("shape", ["orthant", "ball"])
+@pytest.mark.parametrize("shape", [slow("orthant"), "ball"])
 def test_a_projection_in_half_precision(optimizer, shape):
     assert excess(optimizer, SETS[shape], dtype=jnp.bfloat16) < LIMIT
 
@@ -109,7 +110,9 @@ AFTERWARDS = {
 
 
 @followers
-@pytest.mark.parametrize("edit", AFTERWARDS.values(), ids=AFTERWARDS)
+@pytest.mark.parametrize(
+    "edit", sweep(AFTERWARDS, "clipped", "averaged", "accumulated")
+)
 def test_edited_updates(optimizer, edit):
     assert excess(optax.chain(optimizer, edit)) < LIMIT
 
@@ -149,7 +152,7 @@ def test_weights_that_are_replaced_stay_replaced(optimizer):
     kept, replaced = (
         optimizer.update(grads[0], state, path[-1] + x)[0] for x in (0, 5)
     )
-    assert_close(replaced, kept)
+    assert_same_run(replaced, kept, 0)
 
 
 @followers
@@ -198,6 +201,6 @@ def test_an_infinite_parameter_with_no_gradient_spoils_nothing(optimizer):
     start = jnp.array([0.0, -jnp.inf])
     grads = random_grads(start).at[:, 1].set(0)
     path, state = replay(optimizer, start, grads)
-    assert_close(path[:, 0], replay(optimizer, start[0], grads[:, 0])[0])
+    assert_same_run(path[:, 0], replay(optimizer, start[0], grads[:, 0])[0], 0)
     assert_equal(path[-1, 1], -np.inf)
     chex.assert_tree_all_finite(state)

@@ -47,6 +47,7 @@ def test_a_schedule_replaces_the_decay(total_steps):
     assert_close(vcftrl.learning_rate(state) / size, COSINE(STEPS - 1))
 
 
+@pytest.mark.slow
 def test_usual_schedules_find_the_optimum():
     steps = 3000
     rise, fall = optax.linear_schedule(0, 1, 300), optax.linear_schedule(1, 0, 600)

@@ -8,7 +8,7 @@ import pytest
 from optax import projections
 
 import vcftrl
-from tests.optimizers import assert_close, assert_equal, replay, step
+from tests.optimizers import assert_close, assert_equal, replay, step, sweep
 from tests.wrappers.constrained import sets
 
 STEPS = 3000
@@ -43,7 +43,9 @@ def test_reaches_scipys_minimizer_through_feasible_points(name, inner):
     assert_close(vcftrl.averaged_params(state), mean)
 
 
-@every_set
+@pytest.mark.parametrize(
+    "name", sweep({x: x for x in sets.PROJECTIONS}, "l2", "simplex")
+)
 def test_bfloat16_ends_within_two_last_bits(name):
     optimizer = vcftrl.constrained(INNER["auto"], sets.PROJECTIONS[name])
     path, _ = descend(optimizer, jnp.asarray(sets.START, jnp.bfloat16))
