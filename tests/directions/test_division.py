@@ -28,12 +28,13 @@ def operations(compiled):
     return compiled.cost_analysis()["flops"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "axis_type", "specs"),
     [
-        slow((8,), AxisType.Auto, [P("x"), P(None, "x")]),
+        ((8,), AxisType.Auto, [P("x"), P(None, "x")]),
         ((8,), AxisType.Explicit, [P("x"), P(None, "x")]),
-        slow((2, 4), AxisType.Auto, [P("x", "y"), P("y", "x")]),
+        ((2, 4), AxisType.Auto, [P("x", "y"), P("y", "x")]),
     ],
 )
 def test_each_of_eight_devices_has_its_share(sizes, axis_type, specs):
@@ -106,7 +107,7 @@ def test_a_nudge_that_is_not_due_is_not_computed(mapping, monkeypatch):
     assert sorted(calls) == [0] * 2 * programs + [1] * 2 * programs
 
 
-@pytest.mark.parametrize("layers", [8, 3])
+@pytest.mark.parametrize("layers", [slow(8), 3])
 @pytest.mark.parametrize("recipe", [OPTIMIZER, slow(vcftrl.auto_muon(matrices=True))])
 def test_plain_data_parallelism_under_in_shardings(recipe, layers):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))

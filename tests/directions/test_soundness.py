@@ -10,7 +10,7 @@ import pytest
 
 import vcftrl
 from tests import compiler
-from tests.optimizers import assert_equal, slow, step
+from tests.optimizers import assert_equal, step
 from vcftrl._directions._whitening import _factors, _stacks
 
 _RNG = np.random.default_rng(0)
@@ -92,7 +92,8 @@ def assert_sound(steps):
 sound_errors = functools.cache(assert_sound)
 
 
-@pytest.mark.parametrize("steps", [3000, slow(100_000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [3000, 100_000])
 def test_missing_directions_cost_no_more_than_with_muon(steps):
     sound_errors(steps)
 

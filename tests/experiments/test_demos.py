@@ -87,6 +87,7 @@ def test_breast_cancer_example_explains_a_missing_extra(monkeypatch):
         runpy.run_path(str(EXAMPLE), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_non_negative_example_comes_near_scipys_optimum():
     path = EXAMPLE.with_name("non_negative.py")
     output = run_python(f"runpy.run_path({str(path)!r}, None, '__main__')")

@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 
 import vcftrl
 from tests.experiments.helpers import high_estimate, run_on_one_device
+from tests.optimizers import slow
 from vcftrl import theory
 from vcftrl.experiments import Problem, cauchy, moats, pseudo_huber, terraces
 
 STEPS, SEEDS, G = 4000, 64, 2.0
-ALPHAS = (0.55, 0.7, 0.9)
+ALPHAS = (0.55, slow(0.7), 0.9)
 DISTANCES = (0.3, 10.0, 1000.0)
 
 # Reusing these objects reuses the compiled loops.
@@ -74,7 +75,7 @@ def test_sgd_with_the_same_rates_breaks_the_sharp_bounds():
 
 @pytest.mark.parametrize("noise_std", [0.0, 1.0])
 @pytest.mark.parametrize("distance", DISTANCES)
-@pytest.mark.parametrize("alpha", [0.55, 0.7])
+@pytest.mark.parametrize("alpha", [0.55, slow(0.7)])
 def test_theorem_27_holds(alpha, distance, noise_std):
     problem = pseudo_huber(distance, noise_std=noise_std)
     result = measure(problem, optimizer(G, alpha, schedule="adaptive"))

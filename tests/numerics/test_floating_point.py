@@ -19,6 +19,7 @@ from tests.optimizers import (
     quick_on,
     random_grads,
     replay,
+    slow,
     step,
 )
 
@@ -166,7 +167,9 @@ def test_a_bad_gradient_is_skipped_for_its_block(row):
 
 
 @every_block_mode
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16", "complex64"])
+@pytest.mark.parametrize(
+    "dtype", ["float32", slow("bfloat16"), "float16", slow("complex64")]
+)
 @pytest.mark.rounding
 def test_saturation_is_finite_and_reported(blocks, dtype):
     optimizer = vcftrl.vcftrl(1.0, schedule=1.0, blocks=blocks)

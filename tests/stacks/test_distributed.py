@@ -7,23 +7,21 @@ import sys
 import numpy as np
 import pytest
 
-from tests.optimizers import ROWS, assert_same_run, slow
+from tests.optimizers import ROWS, assert_same_run
 from tests.pages import ROOT
 from tests.stacks import two_processes
 
-_QUICK = ["global", "auto_kron"]
-
 
 @pytest.mark.cpu_only
-@pytest.mark.parametrize("names", [_QUICK, slow([x for x in ROWS if x not in _QUICK])])
-def test_two_processes_match_one(x64, tmp_path, names):
+@pytest.mark.slow
+def test_two_processes_match_one(x64, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     outputs = [tmp_path / f"{index}.npz" for index in range(2)]
     command = [sys.executable, "-m", two_processes.__name__, str(port)]
     workers = [
-        subprocess.Popen([*command, str(index), output, *names], cwd=ROOT)
+        subprocess.Popen([*command, str(index), output, *ROWS], cwd=ROOT)
         for index, output in enumerate(outputs)
     ]
     try:
@@ -33,7 +31,7 @@ def test_two_processes_match_one(x64, tmp_path, names):
             worker.kill()
 
     start = two_processes.train(ROWS["global"](), lambda array, spec: array, steps=0)
-    for name in names:
+    for name in ROWS:
         expected = two_processes.train(ROWS[name](), lambda array, spec: array)
         for output in outputs:
             with np.load(output) as results:

@@ -71,7 +71,7 @@ DECAYING = {
 }
 
 
-@pytest.mark.parametrize("build", sweep(DECAYING))
+@pytest.mark.parametrize("build", sweep(DECAYING, "adamw"))
 @pytest.mark.parametrize("steps", [None, 3000])
 def test_weight_decay_does_not_make_the_rate_run_away(build, steps):
     """Steps of size 1 balance a decay of 0.1 at 10, far short of the minimizer."""

@@ -65,7 +65,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize(("change", "limit"), CHANGES.values(), ids=CHANGES)
-@pytest.mark.parametrize("recipe", sweep(RECIPES))
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
 def test_stays_near_tuned_adamw(recipe, change, limit):
     ours, tuned = error_of(recipe, change), tuned_adamw(change)
     assert tuned < 0.05  # predicting 0 gives 0.3

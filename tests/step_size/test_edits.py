@@ -54,7 +54,7 @@ RECIPES = {
     "auto_muon": functools.partial(on_a_matrix, vcftrl.auto_muon),
     "auto_kron": functools.partial(on_a_matrix, vcftrl.auto_kron),
 }
-every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
+every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 
 
 def under_constraints(recipe):
@@ -293,7 +293,7 @@ def test_projection_reaches_the_non_negative_least_squares_optimum(recipe, dtype
     ("recipe", "dtype", "rtol"),
     [
         slow(vcftrl.auto, "float32", 1e-3),
-        (vcftrl.auto, "bfloat16", 0.1),
+        slow(vcftrl.auto, "bfloat16", 0.1),
         (RECIPES["autotune"], "float32", 1e-3),
         slow(vcftrl.auto_muon, "float32", 1e-3),
     ],

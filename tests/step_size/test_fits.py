@@ -13,7 +13,7 @@ from tests.optimizers import assert_close, minimize, replay, slow, step, sweep
 from tests.step_size.digits import RECIPES, over_seeds, score, tower, train
 
 
-@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+@pytest.mark.parametrize("recipe", sweep(RECIPES))
 def test_a_run_comes_back_into_the_domain_of_its_loss(recipe):
     optimizer = recipe(2000)
 

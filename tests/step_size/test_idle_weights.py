@@ -1,5 +1,7 @@
 """Weights that the loss does not depend on, for a while or at all."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,12 +80,8 @@ def whitening_alone(steps):
 @pytest.mark.parametrize(
     ("name", "layout"),
     [
-        (name, layout) if is_quick else slow(name, layout)
-        for name in (*RECIPES, "scale_by_kron")
-        for layout in LAYOUTS
-        for is_quick in [
-            (name, layout) in {("auto_kron", "stack"), ("autotune", "leaves")}
-        ]
+        case if case == ("auto_kron", "stack") else slow(*case)
+        for case in itertools.product((*RECIPES, "scale_by_kron"), LAYOUTS)
     ],
 )
 def test_a_tower_whose_gradient_stops_comes_to_rest(name, layout):
@@ -107,7 +105,7 @@ PARAMS = {
 }
 
 
-@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+@every_recipe
 def test_no_gradient_no_move(recipe):
     grads = jax.tree.map(lambda g: g.at[20:, 0].set(0), random_grads(PARAMS, 40))
     grads = jax.tree.map(lambda g: g.at[30:].set(0), grads)
@@ -127,7 +125,7 @@ def test_whitening_does_not_keep_a_fading_momentum_at_full_length():
     assert np.all(path[-1, 1] != path[19, 1])
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
+@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
 def test_gradients_that_are_zero_or_bad_keep_what_was_learned(recipe):
     def run(key):
         def after(factor, until):
@@ -145,7 +143,7 @@ def test_gradients_that_are_zero_or_bad_keep_what_was_learned(recipe):
     assert burst > 0.97
 
 
-@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
+@every_recipe
 def test_a_frozen_leaf_may_have_any_gradient(recipe):
     optimizer = recipe(100, multipliers={"stack": 1, "bias": 0, "embedding": 1})
     grads = random_grads(PARAMS, 40)

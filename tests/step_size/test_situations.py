@@ -15,7 +15,7 @@ from tests.optimizers import assert_equal, step, sweep
 from tests.step_size import network
 from tests.step_size.network import RECIPES, Change, error_of, tuned_adamw
 
-every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES))
+every_recipe = pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
 long_run = functools.partial(jax.jit, compiler_options=compiler.FOR_LONG_RUNS)
 SEEDS = np.arange(3)
 # The manual gives these two their own figures.
@@ -70,6 +70,7 @@ def digits_by_heart(optimizer, seed):
     return loss(fit(optimizer, loss, start, batches)[0], np.arange(1200, 1797))
 
 
+@pytest.mark.slow
 def test_data_that_can_be_fitted_is_not_taken_for_a_small_start():
     tuned = best_of_adamw(digits_by_heart, 2000, (1e-3, 3e-3, 0.01, 0.03))
     assert median_of(digits_by_heart, RECIPES["auto_kron"](2000)) < 1.3 * tuned < 0.5
@@ -133,7 +134,8 @@ def tuned_on_lost_targets():
     return best_of_adamw(lost_targets, 5000, (1e-3, 3e-3, 0.01, 0.03))
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
+@pytest.mark.slow
+@every_recipe
 def test_a_brief_run_of_bad_batches_is_not_taken_for_a_new_task(recipe):
     run = functools.partial(lost_targets, recipe(5000))
     ratios = long_run(jax.vmap(run))(network.SEEDS) / tuned_on_lost_targets()
@@ -188,6 +190,7 @@ def raw_features(optimizer, seed):
     return loss(fit(optimizer, loss, start, batches)[0], np.arange(len(labels)))
 
 
+@pytest.mark.slow
 def test_a_linear_model_on_raw_features():
     tuned = best_of_adamw(raw_features, 3000, (0.003, 0.01, 0.03, 0.1))
     assert median_of(raw_features, RECIPES["auto"](3000)) < tuned < 0.1
@@ -275,7 +278,7 @@ def test_a_horizon_far_beyond_the_run_does_not_delay_it(recipe):
     assert early < error_of(recipe, Change(steps=0, horizon=10**6)) / 5
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES, "auto_kron"))
+@every_recipe
 def test_rows_may_be_appended_to_a_leaf(recipe):
     shapes = {"embedding": (6, 3), "hidden": (6, 4), "head": (4, 2)}
     optimizer = recipe(400)

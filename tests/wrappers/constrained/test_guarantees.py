@@ -18,7 +18,7 @@ from scipy.integrate import quad
 import vcftrl
 from tests import reference
 from tests.experiments.helpers import high_estimate, run_on_one_device
-from tests.optimizers import minimize, replay, step
+from tests.optimizers import minimize, replay, slow, step
 from tests.theory import exact
 from tests.theory.exact import mp
 from vcftrl import theory
@@ -72,7 +72,7 @@ def test_theorem_27_holds_on_a_set(radius):
 
 
 @every_radius
-@pytest.mark.parametrize("outliers", [0, 1])
+@pytest.mark.parametrize("outliers", [0, slow(1)])
 def test_the_bound_for_an_unknown_g_holds(radius, outliers):
     gap, steps = mean_gap(
         radius, optimizer(None, ALPHA, outliers=outliers), weights=WEIGHTS
