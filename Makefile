@@ -65,7 +65,7 @@ wheel-check: $(VENV)/dev.installed
 	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
 	$(BIN)/python -m build --outdir "$$scratch" . && \
 	$(BIN)/python -m venv "$$scratch/env" && cd "$$scratch" && \
-	env/bin/$(INSTALL) ./*.whl && env/bin/python -m vcftrl
+	env/bin/$(INSTALL) ./*.whl && env/bin/python -m vcftrl --steps 100
 
 benchmark: $(VENV)/benchmarks.installed
 	$(BIN)/python -m benchmarks

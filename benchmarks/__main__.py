@@ -22,7 +22,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--quick", action="store_true", help="a short check, for CI")
+    mode.add_argument("--quick", action="store_true", help="a short check")
     mode.add_argument("--report", action="store_true", help="only rewrite the manual")
     mode.add_argument("--stale", action="store_true", help="list what is out of date")
     mode.add_argument(
