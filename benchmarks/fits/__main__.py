@@ -8,7 +8,6 @@ Each fit's table is saved as a CSV file, and one that is there is not made again
 import argparse
 from typing import Any
 
-import jax
 import optax
 from optax import contrib
 
@@ -80,7 +79,6 @@ def main() -> None:
     for name in names:
         if not (fits.FOLDER / f"{name}.csv").exists():
             measure(name)
-            jax.clear_caches()  # or the programs would exhaust Linux's memory mappings
     pages.rewrite()
 
 
