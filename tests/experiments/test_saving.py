@@ -104,7 +104,6 @@ DAMAGE = {
     "overwritten": lambda good: good[:200] + bytes(2000) + good[2200:],
     "text": lambda good: b"step,gap\n1,2\n",
     "other arrays": lambda good: npz(x=np.ones(3)),
-    "a pickle": lambda good: npz(vcftrl_format=1, layout=np.array([{}])),
     "other contents": lambda good: npz(
         vcftrl_format=1, layout=np.frombuffer(b"3", "u1")
     ),
@@ -117,6 +116,18 @@ def test_a_damaged_or_foreign_file_gets_a_short_error(tmp_path, damage):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=r"result\.npz was not saved by .{,40}$"):
         load(path)
+
+
+def test_a_pickle_in_the_file_is_not_run(tmp_path):
+    class LeavesAMark:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "mark",)
+
+    contents = npz(vcftrl_format=1, layout=np.array([LeavesAMark()]))
+    (path := tmp_path / "result.npz").write_bytes(contents)
+    with pytest.raises(ValueError, match="was not saved by"):
+        load(path)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_later_format_is_refused(tmp_path):
