@@ -186,7 +186,7 @@ def main(argv: list[str] | None = None) -> None:
     else:
         compare_speed(problem, steps, args.seeds, args.rounds)
         print("\n| dimension | plain vmap / shared work |\n|---|---|")
-        for dimension in (2, 10):
+        for dimension in (1, 10):
             ratio = compare_sharing(dimension, steps, args.seeds, args.rounds)
             print(f"| {dimension} | {ratio} |")
 
