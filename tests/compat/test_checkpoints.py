@@ -23,6 +23,7 @@ def endings(path):
     return json.loads(path.read_text())
 
 
+@pytest.mark.slow
 def test_a_new_process_continues_bit_for_bit(tmp_path):
     checkpointing.save(tmp_path)
     command = [sys.executable, "-m", checkpointing.__name__, tmp_path]

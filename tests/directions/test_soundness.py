@@ -98,6 +98,7 @@ def test_missing_directions_cost_no_more_than_with_muon(steps):
     sound_errors(steps)
 
 
+@pytest.mark.slow
 def test_products_in_bfloat16_as_on_a_tpu(monkeypatch):
     exact, product = sound_errors(3000), _factors._product
 

@@ -23,6 +23,7 @@ def table(output):
     return np.array([row for row in rows if row and row[0].isdigit()], float)
 
 
+@pytest.mark.slow
 def test_demo_runs_without_extras():
     output = run_python(
         f"{WITHOUT_EXTRAS}; runpy.run_module('vcftrl', None, '__main__')"

@@ -97,6 +97,7 @@ def flat_valley_gradient(noise_std, x, key):
     return jax.grad(flat_valley)(x) + noise_std / 10**0.5 * signs
 
 
+@pytest.mark.slow
 def test_theorem_27_is_faster_without_noise():
     def exponent(noise_std, kind):
         gradient = Partial(flat_valley_gradient, noise_std)
@@ -112,7 +113,7 @@ def test_theorem_27_is_faster_without_noise():
     assert 0.4 < exponent(0.0, "polynomial") < 0.7
 
 
-@pytest.mark.parametrize("build", [terraces, cauchy])
+@pytest.mark.parametrize("build", [terraces, slow(cauchy)])
 def test_every_seed_converges_on_a_coherent_function(build):
     problem = build(distance=10.0)
     chosen = optimizer(problem.grad_bound)

@@ -90,7 +90,7 @@ def test_counts_saturate(row):
     assert np.isfinite(params["w"]).all()
 
 
-@main_optimizers
+@quick_on("global", "parameter_free", "autotune")
 def test_zero_gradients_give_no_nan(row):
     optimizer, start = row(), example_params() | {"b": jnp.zeros(2)}
     grads = jax.tree.map(lambda g: g.at[::2].set(0), random_grads(start, steps=3))

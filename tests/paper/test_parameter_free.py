@@ -248,6 +248,7 @@ def test_the_derivative_of_a_finished_fit_is_that_of_its_solution():
     assert_close(found, expected, rtol=0.1, atol=0)
 
 
+@pytest.mark.slow
 def test_numpyro_finds_a_line_that_is_far_from_the_start():
     numpyro = need("numpyro")
     rng, normal = np.random.default_rng(0), numpyro.distributions.Normal

@@ -18,6 +18,7 @@ from tests.optimizers import (
     random_grads,
     replay,
     step,
+    sweep,
     without_params,
 )
 
@@ -46,9 +47,10 @@ BUDGETS = {
 @pytest.mark.skipif(
     jax.__version_info__ < (0, 10), reason="older CPU compilers store the squares"
 )
-@pytest.mark.parametrize(("optimizer", "dtype", "trees"), BUDGETS.values(), ids=BUDGETS)
+@pytest.mark.parametrize("budget", sweep(BUDGETS))
 @pytest.mark.cpu_only
-def test_temporaries_and_copies_of_a_donated_step(optimizer, dtype, trees):
+def test_temporaries_and_copies_of_a_donated_step(budget):
+    optimizer, dtype, trees = budget
     params = [jnp.zeros((500, 200), dtype)] * 4
     donating = jax.jit(step, static_argnums=0, donate_argnums=(1, 2))
     lowered = donating.lower(

@@ -44,7 +44,7 @@ def test_unknown_extra_arguments_are_ignored(row):
     assert_equal(with_extras, optimizer.update(*arguments))
 
 
-@main_optimizers
+@quick_on("parameter_free", "auto_kron", "constrained")
 def test_state_keeps_its_types(strict, row):
     """With x64 on, since without it no type could widen."""
     optimizer = row.averaged

@@ -45,7 +45,8 @@ def test_leaves_with_no_gradient_may_be_overwritten(recipe):
     assert not updates["count"].any()
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
+@pytest.mark.slow
+@every_recipe
 def test_weight_decay_may_follow(recipe):
     optimizer = optax.chain(recipe(2000), optax.add_decayed_weights(-3e-4))
     scores = over_seeds(lambda k: score(train(optimizer, 2000, k, tower(k))[0]))

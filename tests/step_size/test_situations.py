@@ -264,7 +264,8 @@ def plain_error(optimizer, steps, seed):
     return network.held_out_error(optimizer, Change(steps=steps), seed)
 
 
-@pytest.mark.parametrize("recipe", sweep(RECIPES, "autotune"))
+@pytest.mark.slow
+@every_recipe
 def test_a_schedule_that_was_written_for_adamw(recipe):
     schedule = optax.warmup_cosine_decay_schedule(0.0, 3e-4, 100, 1000)
     optimizer = recipe(1000, schedule=schedule)

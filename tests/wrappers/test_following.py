@@ -37,11 +37,11 @@ OPTIMIZERS = {
         linearithmic(), lambda count: (count + 1.0) ** -0.55 / 12
     ),
 }
-# In the quick tests each optimizer meets one set, and the first also the last.
+# In the quick tests each optimizer meets one set. The l1 ball takes longest.
 PAIRS = [
-    (name, shape) if i == j % len(OPTIMIZERS) else slow(name, shape)
+    (name, shape) if i == j else slow(name, shape)
     for i, name in enumerate(OPTIMIZERS)
-    for j, shape in enumerate(SETS)
+    for j, shape in enumerate(sorted(SETS, key=lambda shape: shape == "l1 ball"))
 ]
 followers = pytest.mark.parametrize(
     "optimizer", [ADAPTIVE, FITTING], ids=["vcftrl", "parameter_free"]
@@ -125,7 +125,7 @@ EDITS = {
 
 
 @followers
-@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+@pytest.mark.parametrize("edit", sweep(EDITS, "shrunk", "replaced"))
 def test_edited_weights(optimizer, edit):
     if optimizer is FITTING and edit is EDITS["shrunk"]:
         # With a horizon the steps end at 0, and a steady shrinking has the last word.
