@@ -125,7 +125,7 @@ def test_a_pickle_in_the_file_is_not_run(tmp_path):
 
     contents = npz(vcftrl_format=1, layout=np.array([LeavesAMark()]))
     (path := tmp_path / "result.npz").write_bytes(contents)
-    with pytest.raises(ValueError, match="was not saved by"):
+    with pytest.raises(ValueError, match=r"result\.npz was not saved by .{,40}$"):
         load(path)
     assert list(tmp_path.iterdir()) == [path]
 

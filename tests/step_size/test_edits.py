@@ -211,9 +211,12 @@ def test_the_step_size_stays_bounded_under_a_hopeless_edit(recipe, edit, dtype):
 def test_updates_that_are_reversed_late_are_not_taken_for_a_new_task():
     recipe = RECIPES["auto_kron"]
     x, report = run(recipe, Edit(scale=-3.0, since=500), "float32")
-    plain = run(recipe, Edit(), "float32")[1].effective_step_size
+    plain, plain_report = run(recipe, Edit(), "float32")
+    assert error(plain) < 0.05
     assert 10 < error(x) < np.inf
-    assert report.effective_step_size.max() < 10 * plain.max()
+    assert (
+        report.effective_step_size.max() < 10 * plain_report.effective_step_size.max()
+    )
 
 
 def test_skipped_first_steps_only_delay_the_run():
